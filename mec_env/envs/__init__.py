@@ -1,0 +1,1 @@
+"""The environment's forms: single, vector, SB3 and PettingZoo, all faces on `batch.Batch`."""

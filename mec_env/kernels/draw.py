@@ -1,0 +1,152 @@
+"""Drawing instances: the paper's Table I, a topology, and demand that moves."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mec_env.kernels.jit import helper, kernel, small
+from mec_env.kernels.layout import FIT_TOLERANCE, Array, Record, World, Worlds, record, view
+from mec_env.kernels.streams import INCREMENT, below, between, mix, normal, uniform
+
+RANGES = (
+    "service_storage_gb",
+    "gcycles_per_task",
+    "mb_per_gcycle",
+    "core_mbps",
+    "outsourcing_weight",
+    "node_storage_gb",
+    "gcycles_per_s",
+    "lan_delay_s",
+    "arrival_spread",
+    "flash_factor",
+)
+RECIPE = np.dtype(
+    [(name, "f8", 2) for name in RANGES]
+    + [
+        field
+        for field in record(
+            floats="arrival_rate skew side_m radius_m daily_swing drift flash_probability",
+            integers="clusters slots_per_day",
+            words="split",
+            flags="shared_popularity by_radius",
+        ).descr
+        if field[0]
+    ],
+    align=True,
+)
+DRIFT_MEMORY = 0.9  # how much of a service's shift in popularity is left after one slot
+FLASH_MEMORY = 0.5  # the same for a flash crowd
+
+
+@small
+def _within(stream: Record, limits: Array) -> float:
+    return between(stream, limits[0], limits[1])
+
+
+@helper
+def _draw_arrivals(world: World, recipe: Record) -> None:
+    """Give each node a total rate and share it by Zipf's law over its own order of services."""
+    head, cells, count = world.head, world.cells, len(world.services)
+    total = 0.0
+    for rank in range(count):
+        world.saved[rank]["demand"] = (rank + 1.0) ** -recipe["skew"]
+        total += world.saved[rank]["demand"]
+    for node in range(head["nodes"]):
+        rate = recipe["arrival_rate"] * _within(head, recipe["arrival_spread"]) / total
+        if node == 0 or not recipe["shared_popularity"]:
+            for rank in range(count - 1, 0, -1):
+                one, two = world.saved[rank], world.saved[below(head, rank + 1)]
+                one["demand"], two["demand"] = two["demand"], one["demand"]
+        for service in range(count):
+            cells[node, service]["arrival"] = rate * world.saved[service]["demand"]
+
+
+@helper
+def _draw_topology(world: World, recipe: Record) -> None:
+    """Place the nodes in a square, each cluster in a tile of its own, and link by radius."""
+    head, nodes, count = world.head, world.nodes, world.head["nodes"]
+    clusters = recipe["clusters"]
+    across = math.ceil(math.sqrt(clusters))
+    tile, margin = recipe["side_m"] / across, 0.1 if clusters > 1 else 0.0
+    for node in range(count):
+        cluster = node * clusters // count
+        nodes[node]["x"] = tile * (cluster % across + between(head, margin, 1.0 - margin))
+        nodes[node]["y"] = tile * (cluster // across + between(head, margin, 1.0 - margin))
+    if recipe["by_radius"]:
+        used = 0
+        for node in range(count):
+            here = nodes[node]
+            here["first"] = used
+            for other in range(count):
+                squared = (here["x"] - nodes[other]["x"]) ** 2 + (here["y"] - nodes[other]["y"]) ** 2
+                if squared <= recipe["radius_m"] ** 2:
+                    world.links[used] = other
+                    used += 1
+            here["last"] = used
+
+
+@helper
+def _draw_trace(world: World, recipe: Record, trace: Array) -> None:
+    """Scale the drawn arrivals, slot by slot, by a daily cycle, drift and flash crowds."""
+    head, cells, state = world.head, world.cells, world.saved
+    nodes, count = head["nodes"], len(world.services)
+    hour = uniform(head)
+    for node in range(nodes):
+        world.pipes[node]["load"] = hour + between(head, -0.125, 0.125)  # its phase in the day
+    spread = recipe["drift"] / math.sqrt(1.0 - DRIFT_MEMORY**2)
+    for service in range(count):
+        state[service]["level"] = spread * normal(head)  # log of its popularity
+        state[service]["cost"] = 0.0  # what a flash crowd adds
+    for slot in range(head["trace_slots"]):
+        total = 0.0
+        for service in range(count):
+            now = state[service]
+            now["level"] = DRIFT_MEMORY * now["level"] + recipe["drift"] * normal(head)
+            now["cost"] *= FLASH_MEMORY
+            now["demand"] = math.exp(now["level"])
+            total += now["demand"]
+        if uniform(head) < recipe["flash_probability"]:
+            state[below(head, count)]["cost"] = _within(head, recipe["flash_factor"]) - 1.0
+        for node in range(nodes):
+            angle = 2.0 * math.pi * (slot / recipe["slots_per_day"] + world.pipes[node]["load"])
+            scale = (1.0 + recipe["daily_swing"] * math.sin(angle)) * count / total
+            for service in range(count):
+                factor = scale * state[service]["demand"] * (1.0 + state[service]["cost"])
+                trace[slot, node, service] = cells[node, service]["arrival"] * factor
+
+
+@helper
+def draw(world: World, recipe: Record, trace: Array) -> None:
+    """Draw the next instance of the world's stream.
+
+    An instance is a function of a 64-bit key whose top two bits name the split, so the instances
+    of two splits never share a key.
+    """
+    head = world.head
+    head["instances"] += INCREMENT
+    head["random"] = (mix(head["instances"]) >> np.uint64(2)) | (recipe["split"] << np.uint64(62))
+    for index in range(len(world.services)):
+        service = world.services[index]
+        service["size"] = _within(head, recipe["service_storage_gb"])
+        service["cycles"] = _within(head, recipe["gcycles_per_task"])
+        service["mb_per_gcycle"] = _within(head, recipe["mb_per_gcycle"])
+        service["core_mbps"] = _within(head, recipe["core_mbps"])
+        service["weight"] = _within(head, recipe["outsourcing_weight"])
+    for index in range(head["nodes"]):
+        node = world.nodes[index]
+        node["storage"] = _within(head, recipe["node_storage_gb"])
+        node["room"] = node["storage"] * (1.0 + FIT_TOLERANCE)
+        node["cpu"] = _within(head, recipe["gcycles_per_s"])
+        node["delay"] = _within(head, recipe["lan_delay_s"])
+    _draw_arrivals(world, recipe)
+    _draw_topology(world, recipe)
+    if head["trace_slots"] > 0:
+        _draw_trace(world, recipe, trace)
+
+
+@kernel
+def draw_first(worlds: Worlds, recipes: Array, trace: Array) -> None:
+    """Draw an instance into world 0."""
+    draw(view(worlds, 0), recipes[0], trace)

@@ -1,0 +1,308 @@
+"""Exact routing on any graph: a convex-cost flow for one service, by an active-set method.
+
+Vertices 0 to N - 1 are sources (where tasks arrive), N to 2N - 1 are the nodes' queues, and 2N is
+the cloud. Some optimal flow uses a forest of arcs. Along a tree's arcs the prices differ by the
+arcs' costs, so each tree has one free level, which water-filling finds. The method alternates:
+
+1. move each tree's flows towards its water-filling solution, and cut an arc that runs dry;
+2. add the arcs on which sources would pay less than they do.
+
+The sum over sources of arrivals times that saving is the duality gap, and ends the search. A
+queue may overflow at a prohibitive price, which makes the last forest a valid start whatever has
+changed, and leaves the least possible load unserved when the service is overloaded.
+"""
+
+from __future__ import annotations
+
+import math
+
+from mec_env.kernels.jit import helper, small
+from mec_env.kernels.layout import Array, World
+from mec_env.kernels.waterfill import fill, set_pipe
+
+GAP = 1e-10  # of the sources' total bill
+NOISE = 1e-12  # of a price or a flow
+
+
+@small
+def _rate(world: World, service: int, sink: int) -> float:
+    if sink == world.head["nodes"]:
+        return float(world.services[service]["cloud_rate"])
+    return float(world.cells[sink, service]["rate"])
+
+
+@small
+def _toll(world: World, service: int, source: int, sink: int) -> float:
+    """What one task pays on an arc."""
+    if sink == world.head["nodes"]:
+        return float(world.services[service]["cloud_price"])
+    return 0.0 if sink == source else float(world.nodes[sink]["delay"])
+
+
+@small
+def _add_arc(arcs: Array, count: int, source: int, sink: int, flow: float) -> int:
+    arcs[count]["source"] = source
+    arcs[count]["sink"] = sink
+    arcs[count]["flow"] = flow
+    return count + 1
+
+
+@helper
+def _start(world: World, service: int) -> int:
+    """Keep the last forest, less the arcs into queues that are gone. Returns the arc count."""
+    nodes, epsilon = world.head["nodes"], world.head["epsilon"]
+    arcs, vertices = world.arcs[0, service], world.vertices
+    for index in range(2 * nodes + 1):
+        vertices[index]["net"] = 0.0
+        vertices[index]["price"] = 0.0
+        vertices[index]["stale"] = True
+    count = 0
+    for index in range(world.services[service]["arcs"]):
+        source, sink, flow = arcs[index]["source"], arcs[index]["sink"], arcs[index]["flow"]
+        if flow > 0.0 and (sink == nodes or _rate(world, service, sink) > epsilon):
+            count = _add_arc(arcs, count, source, sink, flow)
+            vertices[source]["net"] += flow
+    for index in range(count):
+        source = arcs[index]["source"]
+        arcs[index]["flow"] *= world.cells[source, service]["arrival"] / vertices[source]["net"]
+    for source in range(nodes):
+        arrival = world.cells[source, service]["arrival"]
+        if arrival > 0.0 and vertices[source]["net"] == 0.0:
+            sink = source if _rate(world, service, source) > epsilon else nodes
+            count = _add_arc(arcs, count, source, sink, arrival)
+    return count
+
+
+@helper
+def _index_arcs(world: World, arcs: Array, count: int) -> None:
+    """Chain the arcs at each vertex. Arc i's two links are kept in vertices[i]."""
+    nodes, vertices = world.head["nodes"], world.vertices
+    for index in range(2 * nodes + 1):
+        vertices[index]["first_arc"] = -1
+    for index in range(count):
+        source, sink = vertices[arcs[index]["source"]], vertices[nodes + arcs[index]["sink"]]
+        vertices[index]["next_source"] = source["first_arc"]
+        vertices[index]["next_sink"] = sink["first_arc"]
+        source["first_arc"] = sink["first_arc"] = index
+
+
+@helper
+def _walk(world: World, service: int, root: int) -> int:
+    """List a tree breadth first in "order", with prices relative to its root. Returns its size."""
+    nodes, arcs, vertices = world.head["nodes"], world.arcs[0, service], world.vertices
+    vertices[0]["order"] = root
+    vertices[root]["parent"] = -1
+    vertices[root]["depth"] = 0
+    vertices[root]["offset"] = 0.0
+    size, done = 1, 0
+    while done < size:
+        at = vertices[done]["order"]
+        here = vertices[at]
+        here["tree"] = root
+        here["stale"] = False
+        done += 1
+        index = here["first_arc"]
+        while index >= 0:
+            if index != here["parent"]:
+                source, sink = arcs[index]["source"], arcs[index]["sink"]
+                toll = _toll(world, service, source, sink)
+                child = nodes + sink if at < nodes else source
+                vertices[child]["parent"] = index
+                vertices[child]["depth"] = here["depth"] + 1
+                vertices[child]["offset"] = here["offset"] + (-toll if at < nodes else toll)
+                vertices[size]["order"] = child
+                size += 1
+            index = vertices[index]["next_source"] if at < nodes else vertices[index]["next_sink"]
+    return size
+
+
+@helper
+def _price_tree(world: World, service: int, size: int, prohibitive: float) -> float:
+    """Water-fill the listed tree: set prices, and "net" to each supply or load. Returns supply."""
+    nodes, epsilon = world.head["nodes"], world.head["epsilon"]
+    vertices, pipes = world.vertices, world.pipes
+    supply, top, spill, queues = 0.0, -math.inf, 0, 0
+    for position in range(size):
+        at = vertices[position]["order"]
+        if at < nodes:
+            vertices[at]["net"] = world.cells[at, service]["arrival"]
+            supply += vertices[at]["net"]
+        elif vertices[at]["offset"] > top:
+            top, spill = vertices[at]["offset"], at
+    overflow_price = 2.0 * prohibitive  # dearer at the edge, so that overflow ends at the cloud
+    for position in range(size):
+        at = vertices[position]["order"]
+        if at >= nodes:
+            rate = _rate(world, service, at - nodes)
+            lag = top - vertices[at]["offset"]
+            set_pipe(pipes[queues], at, rate, 0.0, max(rate - epsilon, 0.0), lag)
+            queues += 1
+    root = vertices[vertices[0]["order"]]
+    level, excess = fill(pipes[:queues], supply, root["price"] + top if root["price"] else 0.0)
+    for index in range(queues):
+        vertices[pipes[index]["node"]]["net"] = pipes[index]["load"]
+        if pipes[index]["node"] == 2 * nodes:
+            spill, overflow_price = 2 * nodes, prohibitive
+    if level == math.inf:
+        vertices[spill]["net"] -= excess
+        level = overflow_price + top - vertices[spill]["offset"]
+    elif level > prohibitive:  # an exact fit at a level left over from an overflow
+        level = 0.5 * prohibitive
+    for position in range(size):
+        vertex = vertices[vertices[position]["order"]]
+        vertex["price"] = level + (vertex["offset"] - top)
+    return supply
+
+
+@small
+def _above(world: World, arcs: Array, at: int) -> int:
+    """A vertex's parent."""
+    arc, nodes = arcs[world.vertices[at]["parent"]], world.head["nodes"]
+    return int(nodes + arc["sink"] if at < nodes else arc["source"])
+
+
+@helper
+def _move(world: World, arcs: Array, size: int, supply: float) -> int:
+    """Move the listed tree's flows towards its solution. Returns the arc that ran dry, or -1."""
+    vertices = world.vertices
+    step, dry = 1.0, -1
+    for position in range(size - 1, 0, -1):  # leaves first: "net" becomes the parent arc's target
+        at = vertices[position]["order"]
+        target, flow = vertices[at]["net"], arcs[vertices[at]["parent"]]["flow"]
+        vertices[_above(world, arcs, at)]["net"] -= target
+        if target < -NOISE * supply and flow / (flow - target) < step:
+            step, dry = flow / (flow - target), vertices[at]["parent"]
+    for position in range(1, size):
+        vertex = vertices[vertices[position]["order"]]
+        arc = arcs[vertex["parent"]]
+        arc["flow"] = max((1.0 - step) * arc["flow"] + step * vertex["net"], 0.0)
+    return dry
+
+
+@helper
+def _settle(world: World, service: int, count: int, prohibitive: float) -> int:
+    """Make the flow optimal on its forest, cutting arcs as needed. Returns the arc count."""
+    nodes, arcs, vertices = world.head["nodes"], world.arcs[0, service], world.vertices
+    cut = True
+    while cut:
+        _index_arcs(world, arcs, count)
+        for root in range(2 * nodes, nodes - 1, -1):
+            if not vertices[root]["stale"]:
+                continue
+            if vertices[root]["first_arc"] < 0:
+                vertices[root]["price"] = 0.0
+                vertices[root]["tree"] = root
+                vertices[root]["stale"] = False
+                continue
+            size = _walk(world, service, root)
+            dry = _move(world, arcs, size, _price_tree(world, service, size, prohibitive))
+            if dry >= 0:
+                arcs[dry]["flow"] = -1.0
+        kept = 0
+        for index in range(count):
+            source, sink, flow = arcs[index]["source"], arcs[index]["sink"], arcs[index]["flow"]
+            if flow >= 0.0:
+                kept = _add_arc(arcs, kept, source, sink, flow)
+            else:
+                vertices[nodes + sink]["stale"] = True
+                vertices[source]["stale"] = True
+        for index in range(kept):
+            if vertices[arcs[index]["source"]]["stale"]:
+                vertices[nodes + arcs[index]["sink"]]["stale"] = True
+        cut, count = kept < count, kept
+    return count
+
+
+@helper
+def _pivot(world: World, arcs: Array, source: int, sink: int) -> None:
+    """Bring an arc into its own tree: push flow round the cycle, and replace what runs dry."""
+    nodes, vertices = world.head["nodes"], world.vertices
+    push, dry = math.inf, -1
+    for pushing in (False, True):
+        left, right = source, nodes + sink
+        while left != right:
+            from_left = vertices[left]["depth"] >= vertices[right]["depth"]
+            at = left if from_left else right
+            index, falls = vertices[at]["parent"], (at < nodes) == from_left
+            if pushing:
+                arcs[index]["flow"] += -push if falls else push
+            elif falls and arcs[index]["flow"] < push:
+                push, dry = arcs[index]["flow"], index
+            if from_left:
+                left = _above(world, arcs, at)
+            else:
+                right = _above(world, arcs, at)
+    _add_arc(arcs, dry, source, sink, push)
+
+
+@helper
+def _find_savings(world: World, service: int, prohibitive: float) -> bool:
+    """Give each source its best sink ("best") and saving ("net"). True while a gap is left."""
+    nodes, epsilon, vertices = world.head["nodes"], world.head["epsilon"], world.vertices
+    for source in range(nodes):
+        vertices[source]["net"] = 0.0
+    for sink in range(nodes + 1):
+        rate = _rate(world, service, sink)
+        if rate <= epsilon and sink < nodes:
+            continue
+        price = max(vertices[nodes + sink]["price"], 1.0 / rate if rate > epsilon else prohibitive)
+        first, last = 0, nodes
+        if sink < nodes:
+            first, last = world.nodes[sink]["first"], world.nodes[sink]["last"]
+        for link in range(first, last):
+            source = world.links[link] if sink < nodes else link
+            saving = vertices[source]["price"] - price - _toll(world, service, source, sink)
+            if saving > max(vertices[source]["net"], NOISE * vertices[source]["price"]):
+                vertices[source]["net"] = saving
+                vertices[source]["best"] = sink
+    gap = bill = 0.0
+    for source in range(nodes):
+        arrival, price = world.cells[source, service]["arrival"], vertices[source]["price"]
+        gap += arrival * vertices[source]["net"]
+        if price < 0.5 * prohibitive:
+            bill += arrival * price
+    return gap > GAP * bill
+
+
+@helper
+def _enter(world: World, service: int, count: int) -> int:
+    """Add arcs, the greatest saving first, at most one to a tree. Returns the arc count."""
+    nodes, arcs, vertices = world.head["nodes"], world.arcs[0, service], world.vertices
+    while True:
+        source, best = -1, 0.0
+        for candidate in range(nodes):
+            vertex = vertices[candidate]
+            if vertex["net"] > best:
+                other = vertices[nodes + vertex["best"]]
+                if not (vertices[vertex["tree"]]["stale"] or vertices[other["tree"]]["stale"]):
+                    source, best = candidate, vertex["net"]
+        if source < 0:
+            return count
+        sink = vertices[source]["best"]
+        tree, other_tree = vertices[source]["tree"], vertices[nodes + sink]["tree"]
+        if tree == other_tree:
+            _walk(world, service, tree)  # cuts elsewhere have renumbered its arcs
+            _pivot(world, arcs, source, sink)
+        else:
+            count = _add_arc(arcs, count, source, sink, 0.0)
+        vertices[tree]["stale"] = vertices[other_tree]["stale"] = True
+
+
+@helper
+def route(world: World, service: int) -> None:
+    """Find the service's optimal flow, from its last one, and leave it in `world.arcs`."""
+    nodes, record = world.head["nodes"], world.services[service]
+    fastest = record["cloud_rate"]
+    for node in range(nodes):
+        fastest = max(fastest, world.cells[node, service]["rate"])
+    # Twice the dearest queue at its cap plus the tolls of the longest chain of sources.
+    tolls = record["cloud_price"] + nodes * world.head["longest_delay"]
+    prohibitive = 2.0 * (fastest / world.head["epsilon"] ** 2 + tolls)
+    count = _start(world, service)
+    for _ in range(1000 + 200 * nodes):
+        count = _settle(world, service, count, prohibitive)
+        if not _find_savings(world, service, prohibitive):
+            record["arcs"] = count
+            return
+        count = _enter(world, service, count)
+    raise RuntimeError("exact routing did not converge; please report the scenario and placement")

@@ -1,0 +1,94 @@
+"""How kernels are compiled and where their machine code is kept."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import inspect
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@functools.cache
+def cache_folder(package: Path) -> str | None:
+    """A writable folder for the machine code of one package of kernels, or None.
+
+    numba notices a change only in a kernel's own file, not in the files of those it calls. So the
+    folder is named after all the sources that can end up in the code.
+    """
+    digest = hashlib.sha256()
+    for folder in dict.fromkeys([Path(__file__).parent, package]):
+        for source in sorted(folder.glob("*.py")):
+            digest.update(source.read_bytes())
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    homes = [os.environ.get("NUMBA_CACHE_DIR"), package / "__pycache__", Path(user_cache, "numba")]
+    for home in filter(None, homes):
+        folder = Path(home, f"mec-env-{digest.hexdigest()[:16]}")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return str(folder)
+    return None
+
+
+def _compiled(function: Function, **options: Any) -> Function:
+    # Kernels are serial and release the GIL: parallel=True kills forked workers under GNU OpenMP.
+    # They never allocate, so reference counting (_nrt) is off; it would double the cost of a step.
+    compile_it = numba.njit(
+        nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options
+    )
+    return cast("Function", compile_it(function))
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only other kernels call."""
+    return _compiled(function, no_cpython_wrapper=True)
+
+
+def small(function: Function) -> Function:
+    """Compile a helper so short that calling it would cost more than its body."""
+    return _compiled(function, no_cpython_wrapper=True, forceinline=True)
+
+
+def pasted(function: Function) -> Function:
+    """Compile a helper into its callers, which is how numba lets it return records."""
+    return _compiled(function, inline="always")
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and keep its machine code on disk where possible."""
+    folder = cache_folder(Path(inspect.getfile(function)).parent)
+    config: Any = numba.config
+    previous, config.CACHE_DIR = config.CACHE_DIR, folder or ""
+    try:
+        return _compiled(function, cache=folder is not None)
+    finally:
+        config.CACHE_DIR = previous
+
+
+class Direct:
+    """A kernel whose argument types never change, called without numba's type dispatch.
+
+    Working out the type of a bundle of arrays takes longer than a step does. The first call fixes
+    the types, so later ones must pass arrays of the same dtype, rank and layout.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        self.call: Callable[..., Any] = self._first_call
+
+    def _first_call(self, *arguments: Any) -> Any:
+        if numba.extending.is_jitted(self._function):
+            self.call = self._function.compile(tuple(map(numba.typeof, arguments)))
+        else:  # NUMBA_DISABLE_JIT
+            self.call = self._function
+        return self.call(*arguments)

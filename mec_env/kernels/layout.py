@@ -1,0 +1,127 @@
+"""The arrays that kernels work on.
+
+`Worlds` holds a batch of instances and their state; `World` is a view of one of them. Fields are
+grouped in records, so a kernel takes one bundle and is compiled once for all sizes. Node arrays
+may be longer than `head["nodes"]`, which lets one batch hold instances of different sizes.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mec_env.kernels.jit import pasted
+
+Array = NDArray[Any]
+Record = Any
+
+# head["graph"]: everyone is linked; groups that are linked within and not between; anything else.
+FULL, GROUPS, GENERAL = 0, 1, 2
+# head["solver"]: one water level; one level per group, under a shared cloud; a flow on the graph.
+POOLED, NESTED, FLOW = 0, 1, 2
+
+MAX_LISTED_SERVICES = 12
+FIT_TOLERANCE = 1e-9
+
+
+def record(floats: str = "", integers: str = "", words: str = "", flags: str = "") -> np.dtype[Any]:
+    """A record type from space-separated field names."""
+    kinds = ((floats, "f8"), (words, "u8"), (integers, "i8"), (flags, "?"))
+    return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
+
+
+HEAD = record(
+    floats="epsilon longest_delay objective "
+    "loading_price loaded closed_cost running_cost first_objective",
+    integers="nodes graph solver time horizon node slot first_slot slots trace_slots",
+    words="instances random",  # two random streams: which instance comes next, and all the rest
+    flags="by_workload by_traffic drawn restart done",
+)
+NODE = record(
+    floats="storage room cpu delay x y",  # room: storage with the tolerance for rounding
+    # Neighbours are links[first:last], the node itself among them. turn is a permutation of nodes.
+    integers="first last turn",
+    flags="waiting",
+)
+SERVICE = record(
+    floats="size cycles mb_per_gcycle core_mbps weight cloud_rate "
+    "demand last_demand cloud_price level cost cloud_load unserved",
+    integers="arcs",
+    flags="dirty saved",
+)
+# One service at one node. reach: the arrivals of the node and its neighbours.
+CELL = record(floats="arrival reach weight rate")
+# One queue in a water-filling problem. The first `own` tasks/s of its load pay no `delay`.
+PIPE = record(floats="rate root own cap delay load lower", integers="node")
+ARC = np.dtype([("flow", "f8"), ("source", "i4"), ("sink", "i4")], align=True)
+VERTEX = record(
+    floats="price offset net",
+    integers="tree parent depth first_arc next_source next_sink order best",
+    flags="stale",
+)
+
+
+class World(NamedTuple):
+    """One instance, its placement and schedule, and scratch space. N nodes, S services."""
+
+    head: Record
+    nodes: Array  # (N,) NODE
+    services: Array  # (S,) SERVICE
+    cells: Array  # (N, S) CELL
+    cache: Array  # (N, S) bool
+    links: Array  # neighbour lists, int32
+    pipes: Array  # (N + 1,) PIPE, scratch
+    saved: Array  # (S,) SERVICE, as they were before a trial
+    arcs: Array  # (2, S, 2N + 2) ARC: each service's flows, and those before a trial
+    vertices: Array  # (2N + 2,) VERTEX, scratch
+
+
+class Worlds(NamedTuple):
+    """The fields of `World` with a batch axis in front. `links` may have one row for all."""
+
+    heads: Array
+    nodes: Array
+    services: Array
+    cells: Array
+    cache: Array
+    links: Array
+    pipes: Array
+    saved: Array
+    arcs: Array
+    vertices: Array
+
+
+def allocate(batch: int, nodes: int, services: int, links: tuple[int, int], flows: bool) -> Worlds:
+    """Zeroed worlds; `flows` adds what exact routing needs on a general graph."""
+    arcs = 2 * nodes + 2 if flows else 0
+    return Worlds(
+        heads=np.zeros(batch, HEAD),
+        nodes=np.zeros((batch, nodes), NODE),
+        services=np.zeros((batch, services), SERVICE),
+        cells=np.zeros((batch, nodes, services), CELL),
+        cache=np.zeros((batch, nodes, services), np.bool_),
+        links=np.zeros(links, np.int32),
+        pipes=np.zeros((batch, nodes + 1), PIPE),
+        saved=np.zeros((batch, services), SERVICE),
+        arcs=np.zeros((batch, 2, services, arcs), ARC),
+        vertices=np.zeros((batch, arcs), VERTEX),
+    )
+
+
+@pasted
+def view(worlds: Worlds, row: int) -> World:
+    """One world of a batch."""
+    return World(
+        worlds.heads[row],
+        worlds.nodes[row],
+        worlds.services[row],
+        worlds.cells[row],
+        worlds.cache[row],
+        worlds.links[min(row, len(worlds.links) - 1)],
+        worlds.pipes[row],
+        worlds.saved[row],
+        worlds.arcs[row],
+        worlds.vertices[row],
+    )

@@ -1,0 +1,211 @@
+"""Changing a placement, with only the affected services solved again, and taking changes back.
+
+A trial is `assign` for one or more nodes, `resolve`, and then either `commit`, or `assign` of the
+old sets followed by `rollback`, which restores every bit of the state.
+"""
+
+from __future__ import annotations
+
+import math
+
+from mec_env.kernels.jit import helper, kernel, small
+from mec_env.kernels.layout import FULL, Array, World, Worlds, view
+from mec_env.kernels.service import solve
+
+
+@helper
+def prepare(world: World) -> None:
+    """Work out what follows from the arrivals, and mark every service to be solved afresh."""
+    head, cells, services = world.head, world.cells, world.services
+    nodes = head["nodes"]
+    head["longest_delay"] = 0.0
+    for service in range(len(services)):
+        services[service]["demand"] = 0.0
+    for node in range(nodes):
+        head["longest_delay"] = max(head["longest_delay"], world.nodes[node]["delay"])
+        for service in range(len(services)):
+            services[service]["demand"] += cells[node, service]["arrival"]
+    for service in range(len(services)):
+        record = services[service]
+        record["cloud_rate"] = record["core_mbps"] / (record["mb_per_gcycle"] * record["cycles"])
+        record["cloud_price"] = record["weight"] * (record["demand"] if head["by_traffic"] else 1.0)
+        record["level"] = record["cost"] = record["cloud_load"] = record["unserved"] = 0.0
+        record["arcs"] = 0
+        record["dirty"], record["saved"] = True, False
+    for node in range(nodes):
+        for service in range(len(services)):
+            reach = services[service]["demand"]
+            if head["graph"] != FULL:
+                reach = 0.0
+                for link in range(world.nodes[node]["first"], world.nodes[node]["last"]):
+                    reach += cells[world.links[link], service]["arrival"]
+            cells[node, service]["reach"] = reach
+            if head["by_workload"]:
+                cells[node, service]["weight"] = reach * services[service]["cycles"]
+
+
+@helper
+def assign(world: World, node: int, chosen: Array) -> None:
+    """Let a node cache the chosen services, split its CPU, and mark those whose rate changed."""
+    cells, services = world.cells[node], world.services
+    weight, count = 0.0, 0
+    for service in range(len(services)):
+        weight += cells[service]["weight"] * chosen[service]
+        count += chosen[service]
+    cpu = world.nodes[node]["cpu"]
+    for service in range(len(services)):
+        cell, record = cells[service], services[service]
+        # A set whose weights are all 0 shares the CPU equally.
+        part, whole = (cell["weight"], weight) if weight > 0.0 else (1.0, max(count, 1) * 1.0)
+        rate = chosen[service] * part * cpu / (whole * record["cycles"])
+        record["dirty"] |= rate != cell["rate"]
+        cell["rate"] = rate
+        world.cache[node, service] = chosen[service]
+
+
+@small
+def _copy_arcs(world: World, service: int, source: int, target: int) -> None:
+    for index in range(world.services[service]["arcs"]):
+        world.arcs[target, service, index] = world.arcs[source, service, index]
+
+
+@helper
+def resolve(world: World) -> float:
+    """Solve the marked services. Returns the objective of the placement as it now is."""
+    objective = 0.0
+    for service in range(len(world.services)):
+        record = world.services[service]
+        if record["dirty"]:
+            record["dirty"] = False
+            if not record["saved"]:
+                world.saved[service] = record
+                _copy_arcs(world, service, 0, 1)
+                record["saved"] = True
+            solve(world, service)
+        objective += record["cost"]
+    return objective
+
+
+@small
+def commit(world: World, objective: float) -> None:
+    """End a trial by keeping it."""
+    world.head["objective"] = objective
+    for service in range(len(world.services)):
+        world.services[service]["saved"] = False
+
+
+@helper
+def rollback(world: World) -> None:
+    """End a trial whose nodes have their old sets again."""
+    for service in range(len(world.services)):
+        world.services[service]["dirty"] = False
+        if world.services[service]["saved"]:
+            world.services[service] = world.saved[service]
+            _copy_arcs(world, service, 1, 0)
+
+
+@helper
+def refresh(world: World) -> None:
+    """Schedule the world's placement from nothing, after its arrivals have been set."""
+    prepare(world)
+    for node in range(world.head["nodes"]):
+        assign(world, node, world.cache[node])
+    commit(world, resolve(world))
+
+
+@small
+def copy_set(source: Array, target: Array) -> None:
+    """Copy one node's set."""
+    for service in range(len(source)):
+        target[service] = source[service]
+
+
+@small
+def fits(world: World, node: int, chosen: Array) -> bool:
+    """Whether a node has room for a set."""
+    size = 0.0
+    for service in range(len(world.services)):
+        size += world.services[service]["size"] * chosen[service]
+    return bool(size <= world.nodes[node]["room"])
+
+
+@helper
+def trim(world: World, node: int, chosen: Array) -> bool:
+    """Cut a set down to fit, in place. Returns whether it had to.
+
+    Services are taken by falling arrivals at the node, the lower index first on a tie, and one
+    that does not fit in the room left is skipped.
+    """
+    if fits(world, node, chosen):
+        return False
+    cells, room = world.cells[node], world.nodes[node]["room"]
+    last, last_arrival = -1, math.inf
+    while True:
+        best, best_arrival = -1, -1.0
+        for service in range(len(chosen)):
+            arrival = cells[service]["arrival"]
+            if chosen[service] and (arrival, -service) < (last_arrival, -last):
+                if world.services[service]["size"] > room:
+                    chosen[service] = False
+                elif arrival > best_arrival:
+                    best, best_arrival = service, arrival
+        if best < 0:
+            return True
+        room -= world.services[best]["size"]
+        last, last_arrival = best, best_arrival
+
+
+@small
+def summary(world: World) -> tuple[float, float, bool]:
+    """Response time summed over services, outsourced tasks/s, and whether all demand is served."""
+    response = outsourced = unserved = 0.0
+    for service in range(len(world.services)):
+        record = world.services[service]
+        if record["demand"] > 0.0:
+            outsourcing = record["cloud_price"] * record["cloud_load"] / record["demand"]
+            response += record["cost"] - outsourcing
+        outsourced += record["cloud_load"]
+        unserved += record["unserved"]
+    return response, outsourced, unserved == 0.0
+
+
+@kernel
+def score_sets(worlds: Worlds, row: int, node: int, sets: Array, scores: Array) -> None:
+    """The objective with each of sets[1:] at a node, trimmed as a step would. sets[0]: scratch."""
+    world = view(worlds, row)
+    copy_set(world.cache[node], sets[0])
+    for index in range(len(scores)):
+        trim(world, node, sets[index + 1])
+        assign(world, node, sets[index + 1])
+        scores[index] = resolve(world)
+        assign(world, node, sets[0])
+        rollback(world)
+
+
+@kernel
+def schedule_placement(worlds: Worlds, loads: Array) -> tuple[int, float, float, float, bool]:
+    """Schedule world 0 afresh. Returns the first node whose set does not fit, or -1, and totals.
+
+    `loads` is zeroed, with a column for each service and N + 4 rows: the nodes' loads, then the
+    cloud's, the unserved load, the cost and the level.
+    """
+    world = view(worlds, 0)
+    nodes = world.head["nodes"]
+    prepare(world)
+    for node in range(nodes):
+        if not fits(world, node, world.cache[node]):
+            return node, 0.0, 0.0, 0.0, False
+        assign(world, node, world.cache[node])
+    objective = 0.0
+    for service in range(len(world.services)):
+        record = world.services[service]
+        for index in range(solve(world, service)):
+            loads[world.pipes[index]["node"], service] = world.pipes[index]["load"]
+        loads[nodes + 1, service] = record["unserved"]
+        loads[nodes + 2, service] = record["cost"]
+        loads[nodes + 3, service] = record["level"]
+        record["dirty"] = False
+        objective += record["cost"]
+    commit(world, objective)
+    response, outsourced, feasible = summary(world)
+    return -1, objective, response, outsourced, feasible

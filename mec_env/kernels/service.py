@@ -1,0 +1,154 @@
+"""One service's optimal schedule and cost, for the service rates in the world."""
+
+from __future__ import annotations
+
+import math
+
+from mec_env.kernels.flow import route
+from mec_env.kernels.jit import helper, small
+from mec_env.kernels.layout import FLOW, NESTED, World
+from mec_env.kernels.waterfill import FITS, fill, set_pipe
+
+
+@small
+def overload_cost(world: World, service: int) -> float:
+    """A cost that no feasible schedule of the service reaches: no task waits over 1 / epsilon."""
+    head = world.head
+    return float(
+        1.0 / head["epsilon"] + head["longest_delay"] + world.services[service]["cloud_price"]
+    )
+
+
+@small
+def _gather(world: World, service: int) -> int:
+    """List the queues that can take load in `world.pipes`, the cloud last. Returns how many."""
+    nodes, epsilon, record = world.head["nodes"], world.head["epsilon"], world.services[service]
+    pipes, nested, count = world.pipes, world.head["solver"] == NESTED, 0
+    for position in range(nodes):
+        node = world.links[position] if nested else position  # group by group
+        pipes[count]["node"] = node
+        count += world.cells[node, service]["rate"] > epsilon
+    limited = world.head["solver"] != NESTED and world.head["solver"] != FLOW
+    for index in range(count):
+        node = pipes[index]["node"]
+        cell = world.cells[node, service]
+        cap = cell["rate"] - epsilon
+        if limited and cell["reach"] < record["demand"]:
+            cap = min(cap, cell["reach"])
+        set_pipe(
+            pipes[index], node, cell["rate"], cell["arrival"], cap, world.nodes[node]["delay"]
+        )
+    rate = record["cloud_rate"]
+    set_pipe(pipes[count], nodes, rate, 0.0, max(rate - epsilon, 0.0), record["cloud_price"])
+    return count + 1
+
+
+@helper
+def _fill_groups(world: World, service: int, count: int) -> tuple[float, float]:
+    """Water-fill with no group taking more than its own arrivals. Returns as `fill` does.
+
+    A group that takes more at the common level takes exactly its arrivals in the optimum. So it is
+    filled alone and moved to the front, and the rest are filled again.
+    """
+    pipes, record = world.pipes, world.services[service]
+    demand, level, fixed = record["demand"], record["level"], 0
+    while True:
+        level, excess = fill(pipes[fixed:count], demand, level)
+        start = before = fixed
+        while start < count - 1:
+            group, end, load = world.nodes[pipes[start]["node"]]["first"], start, 0.0
+            while end < count - 1 and world.nodes[pipes[end]["node"]]["first"] == group:
+                load += pipes[end]["load"]
+                end += 1
+            arrivals = world.cells[pipes[start]["node"], service]["reach"]
+            if load > arrivals:
+                _rotate(world, fixed, start, end)
+                alone = pipes[fixed : fixed + end - start]
+                if arrivals > 0.0:
+                    fill(alone, arrivals, min(level, record["level"]))
+                else:
+                    for index in range(len(alone)):
+                        alone[index]["load"] = 0.0
+                fixed += end - start
+                demand -= arrivals
+            start = end
+        if fixed == before:
+            return level, excess
+        if demand <= record["demand"] * (1.0 - FITS):
+            for index in range(fixed, count):
+                pipes[index]["load"] = 0.0
+            return 0.0, 0.0
+
+
+@helper
+def _rotate(world: World, front: int, start: int, end: int) -> None:
+    """Move pipes[start:end] to `front`, keeping the order of the others."""
+    pipes = world.pipes
+    for low, high in ((front, start), (start, end), (front, end)):
+        for offset in range((high - low) // 2):
+            one, two = pipes[low + offset], pipes[high - 1 - offset]
+            node, rate, own, cap = one["node"], one["rate"], one["own"], one["cap"]
+            delay, load = one["delay"], one["load"]
+            pipes[low + offset] = two
+            set_pipe(two, node, rate, own, cap, delay)
+            two["load"] = load
+
+
+@helper
+def _load_from_flow(world: World, service: int, count: int) -> tuple[float, float]:
+    """Set each pipe's load, and the local part of it, from the arcs. Returns as `fill` does."""
+    pipes, vertices, arcs = world.pipes, world.vertices, world.arcs[0, service]
+    for index in range(count):
+        vertices[pipes[index]["node"]]["order"] = index
+        pipes[index]["load"] = pipes[index]["own"] = 0.0
+    for index in range(world.services[service]["arcs"]):
+        pipe = pipes[vertices[arcs[index]["sink"]]["order"]]
+        pipe["load"] += arcs[index]["flow"]
+        if arcs[index]["source"] == arcs[index]["sink"]:
+            pipe["own"] = arcs[index]["flow"]
+    overflow = 0.0
+    for index in range(count):
+        overflow += max(pipes[index]["load"] - pipes[index]["cap"], 0.0)
+        pipes[index]["load"] = min(pipes[index]["load"], pipes[index]["cap"])
+    if overflow > 1e-9 * world.services[service]["demand"]:
+        return math.inf, -overflow
+    return 0.0, 0.0
+
+
+@helper
+def solve(world: World, service: int) -> int:
+    """Schedule one service from its last level. Returns how many of `world.pipes` hold loads."""
+    record, pipes = world.services[service], world.pipes
+    demand = record["demand"]
+    if demand == 0.0:
+        return 0
+    if world.head["solver"] == FLOW:
+        route(world, service)
+    count = _gather(world, service)
+    if world.head["solver"] == FLOW:
+        level, excess = _load_from_flow(world, service, count)
+    elif world.head["solver"] == NESTED:
+        level, excess = _fill_groups(world, service, count)
+    else:
+        level, excess = fill(pipes[:count], demand, record["level"])
+
+    # A level is not unique when every pipe rests at a kink or a cap, and observations must not
+    # depend on the path to a state. So report the highest marginal cost of a load that is in use.
+    total = highest = 0.0
+    slack = 1e-8 * demand
+    for index in range(count):
+        pipe = pipes[index]
+        load = pipe["load"]
+        wait = 1.0 / max(pipe["rate"] - load, world.head["epsilon"])
+        total += load * wait + pipe["delay"] * max(load - pipe["own"], 0.0)
+        marginal = pipe["rate"] * wait * wait + pipe["delay"] * (load > pipe["own"] + slack)
+        highest = max(highest, marginal * (load > slack))
+    record["level"] = highest
+    record["cloud_load"] = pipes[count - 1]["load"]
+    if level == math.inf:
+        record["unserved"] = -excess
+        record["cost"] = overload_cost(world, service) * (1.0 - excess / demand)
+    else:
+        record["unserved"] = 0.0
+        record["cost"] = (total - highest * excess) / demand  # exact to second order in excess
+    return count

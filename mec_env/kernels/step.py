@@ -1,0 +1,177 @@
+"""The one implementation of reset and step. Every form of the environment calls it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from mec_env.kernels.draw import draw
+from mec_env.kernels.jit import helper, kernel, small
+from mec_env.kernels.layout import Array, Record, World, Worlds, record, view
+from mec_env.kernels.observe import list_sizes, observe, write_mask
+from mec_env.kernels.placement import assign, commit, refresh, resolve, summary, trim
+from mec_env.kernels.streams import INCREMENT, below, mix
+
+RULES = record(
+    integers="horizon slots",  # 0: two rounds, or the whole trace
+    flags="improvement random_order",
+)
+# The columns of a report.
+REWARD, OBJECTIVE, RESPONSE_TIME, OUTSOURCED, FEASIBLE, TRIMMED, LOADING, TOTAL, DONE = range(9)
+REPORT_WIDTH = 9
+
+
+class Episodes(NamedTuple):
+    """What a batch of B environments needs beside its worlds."""
+
+    rules: Array  # (1,) RULES
+    recipes: Array  # (1,) RECIPE, for worlds whose head says "drawn"
+    traces: Array  # (B or 1, slots, N, S) float32
+    sizes: Array  # (B, 2**S) size of each Discrete action's set; (B, 0) for MultiBinary
+    codes: Array  # (B,) Discrete actions, in
+    chosen: Array  # (B, S) MultiBinary actions, in
+    masks: Array  # (B, 2**S or 2S) out
+    reports: Array  # (B, REPORT_WIDTH) out
+
+
+@helper
+def _load_slot(world: World, trace: Array) -> None:
+    """Take the arrivals of the current slot, and schedule the placement under them."""
+    head = world.head
+    for service in range(len(world.services)):
+        world.services[service]["last_demand"] = world.services[service]["demand"]
+    if head["slots"] > 0:
+        arrivals = trace[head["first_slot"] + head["slot"]]
+        for node in range(head["nodes"]):
+            for service in range(len(world.services)):
+                world.cells[node, service]["arrival"] = arrivals[node, service]
+    refresh(world)
+
+
+@small
+def _next_turn(world: World, rules: Record) -> None:
+    """Name the acting node; at the start of a round, settle the order first."""
+    head, nodes = world.head, world.nodes
+    turn = head["time"] % head["nodes"]
+    if turn == 0:
+        for node in range(head["nodes"]):
+            other = below(head, node + 1) if rules["random_order"] else node
+            nodes[node]["turn"] = nodes[other]["turn"]
+            nodes[other]["turn"] = node
+            nodes[node]["waiting"] = True
+    head["node"] = nodes[turn]["turn"]
+    nodes[head["node"]]["waiting"] = False
+
+
+@helper
+def _restart(world: World, episodes: Episodes, row: int) -> None:
+    head, rules = world.head, episodes.rules[0]
+    trace = episodes.traces[min(row, len(episodes.traces) - 1)]
+    if head["drawn"]:
+        draw(world, episodes.recipes[0], trace)
+    else:
+        head["instances"] += INCREMENT
+        head["random"] = mix(head["instances"])
+    slots = head["trace_slots"]
+    head["slots"] = min(rules["slots"], slots) if rules["slots"] > 0 else slots
+    head["first_slot"] = below(head, slots - head["slots"] + 1)
+    rounds = head["slots"] if slots > 0 else 2
+    head["horizon"] = rules["horizon"] if rules["horizon"] > 0 else rounds * head["nodes"]
+    head["time"] = head["slot"] = 0
+    head["done"] = False
+    for node in range(head["nodes"]):
+        for service in range(len(world.services)):
+            world.cache[node, service] = False
+    _load_slot(world, trace)
+    for service in range(len(world.services)):
+        world.services[service]["last_demand"] = world.services[service]["demand"]
+    head["first_objective"] = head["running_cost"] = head["objective"]
+    head["loaded"] = head["closed_cost"] = 0.0
+    if episodes.sizes.shape[1] > 0:
+        list_sizes(world, episodes.sizes[row])
+    _report(world, episodes.reports[row], 0.0, False, 0.0)
+    _next_turn(world, rules)
+
+
+@small
+def _report(world: World, report: Array, reward: float, trimmed: bool, loading: float) -> None:
+    head = world.head
+    report[REWARD] = reward
+    report[OBJECTIVE] = head["objective"]
+    report[RESPONSE_TIME], report[OUTSOURCED], report[FEASIBLE] = summary(world)
+    report[TRIMMED] = trimmed
+    report[LOADING] = loading
+    report[TOTAL] = head["closed_cost"] + head["running_cost"]
+    report[DONE] = head["done"]
+
+
+@helper
+def _act(world: World, episodes: Episodes, row: int) -> None:
+    head, rules, chosen = world.head, episodes.rules[0], episodes.chosen[row]
+    node = head["node"]
+    if episodes.sizes.shape[1] > 0:
+        for service in range(len(chosen)):
+            chosen[service] = episodes.codes[row] >> service & 1
+    trimmed = trim(world, node, chosen)
+    gigabytes = 0.0
+    for service in range(len(chosen)):
+        gigabytes += world.services[service]["size"] * (chosen[service] > world.cache[node, service])
+    assign(world, node, chosen)
+    commit(world, resolve(world))
+
+    # A slot costs its objective plus its loading. Each slot's "improvement" rewards sum to
+    # log(first objective / that cost): measured from the slot's own start, they would pay an
+    # agent for leaving caches that the next demand makes expensive.
+    loading, before = head["loading_price"] * gigabytes, head["running_cost"]
+    head["loaded"] += loading
+    after = head["running_cost"] = head["objective"] + head["loaded"]
+    reward = -(head["objective"] + loading)
+    if rules["improvement"]:
+        reward = math.log(before / after) if before > 0.0 and after > 0.0 else 0.0
+    head["time"] += 1
+    head["done"] = head["time"] == head["horizon"]
+    _report(world, episodes.reports[row], reward, trimmed, loading)
+    if head["slots"] > 0 and head["time"] % head["nodes"] == 0 and not head["done"]:
+        head["closed_cost"] += after
+        head["loaded"], head["running_cost"] = 0.0, head["first_objective"]
+        head["slot"] += 1
+        _load_slot(world, episodes.traces[min(row, len(episodes.traces) - 1)])
+    _next_turn(world, rules)
+
+
+@kernel
+def advance(worlds: Worlds, episodes: Episodes, observations: Array, start: int, stop: int) -> None:
+    """Step rows `start` to `stop`, or restart those that are marked or have ended; then observe."""
+    for row in range(start, stop):
+        world = view(worlds, row)
+        head = world.head
+        if head["restart"] or head["done"]:
+            head["restart"] = False
+            _restart(world, episodes, row)
+        else:
+            _act(world, episodes, row)
+        observe(world, observations[row])
+        write_mask(world, head["node"], episodes.sizes[row], episodes.masks[row])
+
+
+@kernel
+def observe_all(worlds: Worlds, observations: Array) -> None:
+    """Observe every row as it is."""
+    for row in range(len(observations)):
+        observe(view(worlds, row), observations[row])
+
+
+@kernel
+def look(worlds: Worlds, episodes: Episodes, observations: Array, masks: Array) -> None:
+    """Each node's observation and mask in world 0, as if it were the next to act."""
+    world = view(worlds, 0)
+    head = world.head
+    acting = head["node"]
+    world.nodes[acting]["waiting"] = True
+    for node in range(head["nodes"]):
+        waiting = world.nodes[node]["waiting"]
+        head["node"], world.nodes[node]["waiting"] = node, False
+        observe(world, observations[node])
+        write_mask(world, node, episodes.sizes[0], masks[node])
+        world.nodes[node]["waiting"] = waiting
+    head["node"], world.nodes[acting]["waiting"] = acting, False

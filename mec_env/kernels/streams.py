@@ -1,0 +1,51 @@
+"""Random numbers for kernels: SplitMix64, with its state in a record's field "random".
+
+numba's own generator is global to a thread and keeps 32 bits of a seed, and a NumPy Generator
+cannot be kept in an array. One word per environment also pickles and copies with the rest.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mec_env.kernels.jit import small
+from mec_env.kernels.layout import Record
+
+INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+
+
+@small
+def mix(word: Any) -> Any:
+    """Scramble 64 bits, one to one."""
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@small
+def uniform(stream: Record) -> float:
+    """A draw from [0, 1)."""
+    stream["random"] += INCREMENT
+    return float(np.int64(mix(stream["random"]) >> np.uint64(11))) * 2.0**-53
+
+
+@small
+def between(stream: Record, low: float, high: float) -> float:
+    """A draw from [low, high)."""
+    return low + (high - low) * uniform(stream)
+
+
+@small
+def below(stream: Record, count: int) -> int:
+    """One of 0 to count - 1."""
+    return int(uniform(stream) * count)
+
+
+@small
+def normal(stream: Record) -> float:
+    """A standard normal draw (Box-Muller)."""
+    radius = math.sqrt(-2.0 * math.log(1.0 - uniform(stream)))
+    return radius * math.cos(2.0 * math.pi * uniform(stream))

@@ -1,0 +1,120 @@
+"""The scenario file: between JSON values and the fields of a Scenario."""
+
+from __future__ import annotations
+
+import base64
+import json
+import math
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mec_env.checks import InputError, choice, integer, known_keys, show
+from mec_env.files import check_format
+from mec_env.scenario.fields import MAX_TRACE_VALUES, NODE_COLUMNS, SERVICE_COLUMNS, Column
+
+FORMAT = 1
+TRACE_ENCODING = "float32-zlib-base64"
+_MODEL_KEYS = ("cpu_sharing", "outsourcing", "routing", "epsilon")
+_PLAIN_KEYS = ("links", "arrivals", *_MODEL_KEYS, "loading_price", "slot_seconds", "provenance")
+_TABLES = (("service", SERVICE_COLUMNS), ("node", NODE_COLUMNS))
+
+
+def encode(values: dict[str, Any]) -> dict[str, Any]:
+    """JSON values from a scenario's fields."""
+    data: dict[str, Any] = {"format": FORMAT}
+    for kind, columns in _TABLES:
+        data[f"{kind}s"] = [
+            {"name": name} | {column.key: float(values[column.attribute][i]) for column in columns}
+            for i, name in enumerate(values[f"{kind}_names"])
+        ]
+    if values["positions"] is not None:
+        for node, position in zip(data["nodes"], values["positions"].tolist(), strict=True):
+            node["position"] = position
+    links, names = values["links"], values["node_names"]
+    data["links"] = links if isinstance(links, str) else [[names[a], names[b]] for a, b in links]
+    for key in _MODEL_KEYS:
+        data[key] = values[key].tolist() if isinstance(values[key], np.ndarray) else values[key]
+    data |= {key: values[key] for key in ("provenance", "slot_seconds") if values[key]}
+    trace = values["trace"]
+    if trace is None:
+        return data | {"arrivals": values["arrivals"].tolist()}
+    packed = base64.b64encode(zlib.compress(trace.astype("<f4").tobytes())).decode()
+    return data | {
+        "loading_price": values["loading_price"],
+        "trace": {"shape": list(trace.shape), "encoding": TRACE_ENCODING, "data": packed},
+    }
+
+
+def to_text(data: dict[str, Any]) -> str:
+    """The file's text, with a line for each node, service, link and row."""
+
+    def line(value: Any) -> str:
+        return json.dumps(value, ensure_ascii=False)
+
+    def block(value: Any) -> str:
+        if isinstance(value, list):
+            return "[\n" + ",\n".join(f"  {line(item)}" for item in value) + "\n ]"
+        if isinstance(value, dict):
+            return "{\n" + ",\n".join(f"  {line(k)}: {line(v)}" for k, v in value.items()) + "\n }"
+        return line(value)
+
+    return "{\n" + ",\n".join(f" {line(key)}: {block(data[key])}" for key in data) + "\n}\n"
+
+
+def decode(data: Any) -> dict[str, Any]:
+    """A scenario's fields from JSON values. The Scenario checks the numbers."""
+    if isinstance(data, Mapping):
+        data = dict(data)
+        known_keys("key", data, ("format", "services", "nodes", "trace", *_PLAIN_KEYS))
+    check_format(data, "scenario", FORMAT)
+    for key in ("services", "nodes", "links"):
+        if key not in data:
+            raise InputError(f"{key} is missing; a scenario needs services, nodes and links")
+    values = {key: data[key] for key in _PLAIN_KEYS if key in data}
+    for kind, columns in _TABLES:
+        values |= _decode_table(kind, data[f"{kind}s"], columns)
+    positions = [node.get("position") for node in data["nodes"]]
+    if any(position is not None for position in positions):
+        values["positions"] = positions
+    if data.get("trace") is not None:
+        if "arrivals" in data:
+            raise InputError("there are both arrivals and a trace; keep one")
+        trace = data["trace"]
+        values["trace"] = _decode_trace(trace) if isinstance(trace, Mapping) else trace
+    return values
+
+
+def _decode_table(kind: str, rows: Any, columns: tuple[Column, ...]) -> dict[str, Any]:
+    required = ["name", *(column.key for column in columns)]
+    if not isinstance(rows, list | tuple) or not all(isinstance(row, Mapping) for row in rows):
+        raise InputError(f"{kind}s must be a list of objects, each with {', '.join(required)}")
+    for index, row in enumerate(rows):
+        label = f"{kind} {show(row.get('name', index))}"
+        known_keys(f"key in {label}:", row, required + ["position"] * (kind == "node"))
+        for key in required:
+            if key not in row:
+                raise InputError(f"{label}: {key} is missing; add it")
+    table = {column.attribute: [row[column.key] for row in rows] for column in columns}
+    return table | {f"{kind}_names": [row["name"] for row in rows]}
+
+
+def _decode_trace(trace: Mapping[str, Any]) -> NDArray[np.float32]:
+    known_keys("key in trace:", trace, ("shape", "encoding", "data"))
+    choice("trace encoding", trace.get("encoding"), (TRACE_ENCODING,))
+    shape = trace.get("shape")
+    if not isinstance(shape, list) or len(shape) != 3:
+        raise InputError(f"trace: shape is {show(shape)}; it must be [slots, nodes, services]")
+    count = math.prod(integer("trace: a length in shape", length, 1) for length in shape)
+    integer("trace: the number of values", count, 1, MAX_TRACE_VALUES)
+    try:
+        stream = zlib.decompressobj()
+        raw = stream.decompress(base64.b64decode(trace.get("data", "")), 4 * count + 1)
+    except (ValueError, TypeError, zlib.error) as error:
+        raise InputError(f"trace: data is damaged ({error}); save the scenario again") from None
+    if len(raw) != 4 * count or not stream.eof:
+        raise InputError(f"trace: data does not hold the {count:,} values of shape {shape}")
+    return np.frombuffer(raw, "<f4").reshape(shape)

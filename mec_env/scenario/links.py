@@ -1,0 +1,91 @@
+"""Links between nodes: one normal form, and the neighbour lists that follow from it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mec_env.checks import InputError, choice, show, unknown
+from mec_env.scenario.fields import frozen
+
+Pairs = NDArray[np.int64]
+
+
+class Neighbours(NamedTuple):
+    """Node n and its neighbours are members[first[n]:last[n]], in rising order.
+
+    When the graph is `grouped` (linked within groups, never between), a group's nodes share one
+    stretch of `members`, which then lists every node once.
+    """
+
+    first: NDArray[np.int64]
+    last: NDArray[np.int64]
+    members: NDArray[np.int64]
+    grouped: bool
+
+
+def checked_links(links: Any, names: Sequence[str]) -> str | Pairs:
+    """Give "full", "none", or the sorted, distinct pairs of node indices, the lower one first."""
+    count = len(names)
+    if isinstance(links, str):
+        return choice("links", links, ("full", "none")) if count > 1 else "full"
+    if isinstance(links, np.ndarray) and links.dtype.kind in "iu" and links.shape[1:] == (2,):
+        pairs = links.astype(np.int64)
+    elif isinstance(links, Sequence | np.ndarray):
+        index = {name: position for position, name in enumerate(names)}
+        pairs = np.array([_ends(link, index) for link in links], np.int64).reshape(-1, 2)
+    else:
+        raise InputError(f'links is {show(links)}; it must be "full", "none" or a list of pairs')
+    outside = (pairs < 0) | (pairs >= count)
+    if outside.any():
+        raise InputError(f"links: there is no node {pairs[outside][0]}; use 0 to {count - 1}")
+    loops = pairs[pairs[:, 0] == pairs[:, 1], 0]
+    if len(loops):
+        raise InputError(f"links: node {names[loops[0]]!r} is linked to itself; remove that link")
+    codes = np.unique(pairs.min(axis=1) * count + pairs.max(axis=1))
+    if len(codes) == count * (count - 1) // 2:
+        return "full"
+    return frozen(np.column_stack(np.divmod(codes, count))) if len(codes) else "none"
+
+
+def _ends(link: Any, index: dict[str, int]) -> list[int]:
+    if isinstance(link, str) or not isinstance(link, Sequence | np.ndarray) or len(link) != 2:
+        raise InputError(f"links: {show(link)} must be a pair of node names")
+    for end in link:
+        if not (end in index if isinstance(end, str) else type(end) in (int, np.int64)):
+            raise InputError(f"link {show(link)}: {unknown('node', end, index)}")
+    return [index[end] if isinstance(end, str) else end for end in link]
+
+
+def neighbours_in_groups(group: NDArray[np.int64]) -> Neighbours:
+    """The neighbour lists when nodes with the same label are linked."""
+    members = np.argsort(group, kind="stable")
+    first, last = (np.searchsorted(group[members], group, side) for side in ("left", "right"))
+    return Neighbours(first, last, members, True)
+
+
+def neighbours_of(links: str | Pairs, count: int) -> Neighbours:
+    """The neighbour lists of checked links."""
+    nodes = np.arange(count)
+    if isinstance(links, str):
+        return neighbours_in_groups(nodes * (links == "none"))
+    sources = np.concatenate([links[:, 0], links[:, 1], nodes])
+    targets = np.concatenate([links[:, 1], links[:, 0], nodes])
+    members = targets[np.lexsort((targets, sources))]
+    sizes = np.bincount(sources)
+    last = np.cumsum(sizes)
+    lowest = members[last - sizes]
+    within = (lowest[sources] == lowest[targets]).all()
+    if within and (np.bincount(lowest)[lowest] == sizes).all():
+        return neighbours_in_groups(lowest)
+    return Neighbours(last - sizes, last, members, False)
+
+
+def pairs_of(first: NDArray[Any], last: NDArray[Any], members: NDArray[Any]) -> Pairs:
+    """Every link in some neighbour lists, once."""
+    sources = np.repeat(np.arange(len(first)), last - first)
+    targets = np.concatenate([members[start:end] for start, end in zip(first, last, strict=True)])
+    return np.column_stack([sources, targets])[sources < targets].astype(np.int64)

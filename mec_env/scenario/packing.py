@@ -1,0 +1,93 @@
+"""Between a Scenario and one row of the kernels' arrays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mec_env.kernels import layout
+from mec_env.kernels.layout import Array, Worlds
+from mec_env.scenario.fields import NODE_COLUMNS, SERVICE_COLUMNS
+from mec_env.scenario.links import Neighbours, pairs_of
+from mec_env.scenario.model import Scenario
+
+
+def solver_for(routing: str, lists: Neighbours | None) -> int:
+    """The simplest solver that is exact for a graph. None stands for any graph."""
+    if routing == "pooled":
+        return layout.POOLED
+    if lists is None or not lists.grouped:
+        return layout.FLOW
+    sizes = lists.last - lists.first
+    return layout.POOLED if sizes.max() == 1 or sizes[0] == len(sizes) else layout.NESTED
+
+
+def pack_model(worlds: Worlds, row: int, model: Any, lists: Neighbours | None) -> None:
+    """Write what a scenario and a generator have in common: the model's choices and the links."""
+    head, count = worlds.heads[row], model.num_nodes
+    named = isinstance(model.cpu_sharing, str)
+    head["nodes"] = count
+    head["epsilon"] = model.epsilon
+    head["loading_price"] = model.loading_price
+    head["trace_slots"] = model.num_slots
+    head["by_traffic"] = model.outsourcing == "traffic"
+    head["by_workload"] = named and model.cpu_sharing == "workload"
+    head["solver"] = solver_for(model.routing, lists)
+    head["graph"] = layout.GENERAL
+    worlds.cells["weight"][row, :count] = 1.0 if named else model.cpu_sharing
+    if lists is not None:
+        if lists.grouped:
+            head["graph"] = layout.GROUPS if lists.first.any() else layout.FULL
+        worlds.nodes["first"][row, :count] = lists.first
+        worlds.nodes["last"][row, :count] = lists.last
+        worlds.links[min(row, len(worlds.links) - 1), : len(lists.members)] = lists.members
+
+
+def pack(worlds: Worlds, row: int, scenario: Scenario) -> None:
+    """Write a scenario into a row."""
+    pack_model(worlds, row, scenario, scenario.neighbours)
+    nodes, services = worlds.nodes[row, : scenario.num_nodes], worlds.services[row]
+    for records, columns in ((nodes, NODE_COLUMNS), (services, SERVICE_COLUMNS)):
+        for column in columns:
+            records[column.field] = getattr(scenario, column.attribute)
+    nodes["room"] = room_of(scenario)
+    worlds.cells["arrival"][row, : scenario.num_nodes] = scenario.arrivals
+
+
+def room_of(scenario: Scenario) -> Array:
+    """Each node's storage, with the allowance for rounding in a sum of sizes."""
+    return scenario.node_storage_gb * (1.0 + layout.FIT_TOLERANCE)
+
+
+def packed(scenario: Scenario) -> Worlds:
+    """A batch of one, holding the scenario with empty caches and no schedule yet."""
+    lists = scenario.neighbours
+    flows = solver_for(scenario.routing, lists) == layout.FLOW
+    worlds = layout.allocate(1, *scenario.shape, (1, len(lists.members)), flows)
+    pack(worlds, 0, scenario)
+    return worlds
+
+
+def unpack(worlds: Worlds, row: int, model: Any, trace: Array) -> Scenario:
+    """The instance that a generator, `model`, has drawn into a row."""
+    nodes, services = worlds.nodes[row, : model.num_nodes], worlds.services[row]
+    links: Any = model.topology
+    if links not in ("full", "none"):
+        members = worlds.links[min(row, len(worlds.links) - 1)]
+        links = pairs_of(nodes["first"], nodes["last"], members)
+    return Scenario(
+        service_names=tuple(f"s{index}" for index in range(len(services))),
+        node_names=tuple(f"n{index}" for index in range(len(nodes))),
+        **{column.attribute: nodes[column.field] for column in NODE_COLUMNS},
+        **{column.attribute: services[column.field] for column in SERVICE_COLUMNS},
+        links=links,
+        arrivals=worlds.cells["arrival"][row, : len(nodes)],
+        positions=np.column_stack([nodes["x"], nodes["y"]]),
+        cpu_sharing=model.cpu_sharing,
+        outsourcing=model.outsourcing,
+        routing=model.routing,
+        epsilon=model.epsilon,
+        trace=trace[: model.num_slots, : len(nodes)] if model.num_slots else None,
+        loading_price=model.loading_price,
+    )
