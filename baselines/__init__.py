@@ -1,0 +1,56 @@
+"""Who plays in mec-env: ICE and the other policies, the optimum, agents, and their comparison."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from baselines.policies.catalogue import POLICIES
+from baselines.policies.demonstrations import demonstrations
+from baselines.policies.players import make_policy
+from baselines.policies.solving import solve
+from baselines.solution import Solution
+
+if TYPE_CHECKING:
+    from baselines.agents.policy import ServicePolicy
+    from baselines.evaluation.comparison import Comparison, compare
+    from baselines.evaluation.suites import SUITES, load_suite
+    from baselines.optimum.lagrangian import lagrangian_bound
+    from baselines.training.run import Run
+    from baselines.training.trainer import resume, train
+
+# These need torch or SciPy, which take seconds to load, so they are imported on first use.
+_LATER = {
+    "ServicePolicy": "agents.policy",
+    "Comparison": "evaluation.comparison",
+    "compare": "evaluation.comparison",
+    "SUITES": "evaluation.suites",
+    "load_suite": "evaluation.suites",
+    "lagrangian_bound": "optimum.lagrangian",
+    "Run": "training.run",
+    "resume": "training.trainer",
+    "train": "training.trainer",
+}
+
+__all__ = [
+    "POLICIES",
+    "SUITES",
+    "Comparison",
+    "Run",
+    "ServicePolicy",
+    "Solution",
+    "compare",
+    "demonstrations",
+    "lagrangian_bound",
+    "load_suite",
+    "make_policy",
+    "resume",
+    "solve",
+    "train",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LATER:
+        raise AttributeError(f"module 'baselines' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"baselines.{_LATER[name]}"), name)

@@ -77,16 +77,21 @@ class Row:
 
     def render(self) -> Any:
         """A picture (H, W, 3) for "rgb_array", text for "ansi", a window for "human"."""
-        if self.render_mode is None:
+        return self.view(self.render_mode)
+
+    def view(self, mode: str | None) -> Any:
+        """Render in a given mode."""
+        if mode is None:
             return None
         from mec_env.rendering import Viewer  # matplotlib is slow to load
 
         if self._viewer is None:
-            self._viewer = Viewer(self.render_mode)
+            self._viewer = Viewer()
         ended = self.batch.head(self.row, "done")
         return self._viewer.show(
+            mode,
             self.scenario,
-            np.asarray(self.cache),
+            self.cache,
             node=None if ended else self.node,
             time=self.time,
             horizon=self.horizon,

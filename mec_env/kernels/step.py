@@ -162,16 +162,14 @@ def observe_all(worlds: Worlds, observations: Array) -> None:
 
 
 @kernel
-def look(worlds: Worlds, episodes: Episodes, observations: Array, masks: Array) -> None:
-    """Each node's observation and mask in world 0, as if it were the next to act."""
+def look(worlds: Worlds, episodes: Episodes, first: int, observations: Array, masks: Array) -> None:
+    """What the nodes from `first` on would see in world 0, each as if it were the next to act."""
     world = view(worlds, 0)
     head = world.head
     acting = head["node"]
     world.nodes[acting]["waiting"] = True
-    for node in range(head["nodes"]):
-        waiting = world.nodes[node]["waiting"]
-        head["node"], world.nodes[node]["waiting"] = node, False
-        observe(world, observations[node])
-        write_mask(world, node, episodes.sizes[0], masks[node])
-        world.nodes[node]["waiting"] = waiting
+    for index in range(len(observations)):
+        head["node"] = first + index
+        observe(world, observations[index])
+        write_mask(world, first + index, episodes.sizes[0], masks[index])
     head["node"], world.nodes[acting]["waiting"] = acting, False

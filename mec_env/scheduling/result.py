@@ -77,6 +77,12 @@ class Schedule:
         return self._table[-1]
 
     @property
+    def cpu_share(self) -> Floats:
+        """(N,) the share of each node's CPU that is busy."""
+        work = self.edge_load @ self.scenario.gcycles_per_task
+        return work / np.maximum(self.scenario.gcycles_per_s, 1e-300)
+
+    @property
     def routable(self) -> bool:
         """Whether real flows are known: not under pooled routing on a partial topology."""
         return self.scenario.routing == "exact" or isinstance(self.scenario.links, str)

@@ -1,0 +1,74 @@
+"""`mec-env compare`."""
+
+from __future__ import annotations
+
+import functools
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from baselines.cli import common
+from baselines.evaluation.instances import PLAY_OPTIONS
+from mec_env import InputError
+from mec_env.checks import choice
+from mec_env.registry import DEFAULT_ID
+
+_PAPER = ["ice", "noncooperative", "greedy"]
+
+
+def command(
+    policies: Annotated[list[str] | None, Argument(help=common.POLICY_HELP, show_default=False)] = None,
+    suite: Annotated[str | None, Option(help="default, small, heavy, clusters, large or dynamic.")] = None,
+    env: common.Env = None,
+    scenario: common.ScenarioFile = None,
+    pairs: common.Set = None,
+    instances: Annotated[int | None, Option(help="How many. [default: 32, or the whole suite]")] = None,
+    seed: common.Seed = 0,
+    plot: Annotated[Path | None, Option(help="Write a plot: .png, .svg or .pdf.")] = None,
+    force: common.Force = False,
+    as_json: common.Json = False,
+) -> None:
+    """Compare policies and trained runs on the same unseen instances.
+
+    ICE always takes part; if no policy is named, so do the paper's two baselines. Without
+    --suite, --env or --scenario, the instances are of the kind that the first run trained on.
+    """
+    from baselines.evaluation.comparison import compare, label_of
+    from baselines.evaluation.plots import comparison_figure
+    from mec_env.rendering.style import PICTURE_TYPES, save_figure
+
+    if plot is not None:
+        choice("picture type", plot.suffix.lower(), PICTURE_TYPES)
+        common.check_output(plot, force)
+    runs = {name: common.run_at(name) for name in policies or []}
+    trained = [run for run in runs.values() if run is not None]
+    if len(trained) == len(runs):
+        runs = dict.fromkeys(_PAPER) | runs
+    entrants: dict[str, Any] = {
+        (name if run else label_of(name)): (run.entrant() if run else name) for name, run in runs.items()
+    }
+    options = common.environment_options(pairs, scenario)
+    if rules := [key for key in options if key in PLAY_OPTIONS]:
+        raise InputError(f"{rules[0]} does not change the instances; each run plays as it was trained")
+    if trained and suite is None and env is None and scenario is None:
+        kept = {key: value for key, value in trained[0].options.items() if key not in PLAY_OPTIONS}
+        env, options = trained[0].settings.env, kept | options
+    with common.progress_bars() as report:
+        comparison = compare(
+            entrants,
+            suite,
+            env_id=env or DEFAULT_ID,
+            instances=instances,
+            seed=seed,
+            progress=functools.partial(report, "comparing"),
+            **options,
+        )
+    if as_json:
+        common.print_json(comparison.to_dict())
+    else:
+        print(comparison)
+    if plot is not None:
+        save_figure(comparison_figure(comparison), plot)
+        print(f"Plot: {plot}", file=sys.stderr)

@@ -1,0 +1,67 @@
+"""`mec-env render`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Argument, Option
+
+from baselines.cli import common
+from baselines.episodes import actor_of, environment_for, options_for
+from baselines.evaluation.instances import held_out
+from baselines.policies.catalogue import is_scored_alone
+from baselines.policies.players import make_policy
+from baselines.policies.solving import solve
+from mec_env import Scenario
+from mec_env.checks import choice, integer
+from mec_env.registry import DEFAULT_ID
+
+
+def command(
+    out: Annotated[Path, Option(help="A .png, .svg or .pdf of the solution, or a .gif of an episode.")],
+    file: Annotated[Path | None, Argument(help="A scenario file. [default: an instance of --env]")] = None,
+    policy: Annotated[str, Option(help=common.POLICY_HELP)] = "ice",
+    env: common.Env = None,
+    pairs: common.Set = None,
+    seed: common.Seed = 0,
+    frames: Annotated[int, Option(help="The most frames of a GIF; longer episodes skip steps.")] = 50,
+    force: common.Force = False,
+) -> None:
+    """Draw a policy's solution, or animate its episode. Of a trace, the test span is played."""
+    from baselines.evaluation.comparison import label_of
+    from mec_env.rendering import draw, save_figure, save_gif
+    from mec_env.rendering.style import PICTURE_TYPES
+
+    kind = choice("picture type", out.suffix.lower(), (*PICTURE_TYPES, ".gif"))
+    common.check_output(out, force)
+    scenario = held_out(env or DEFAULT_ID, common.environment_options(pairs, file), "test", 1, seed)[0]
+    entrant = common.entrant_of(policy)
+    if kind == ".gif":
+        with common.progress_bars() as report:
+            save_gif(_episode(entrant, scenario, seed, integer("frames", frames, 2), report), out)
+    else:
+        solution = solve(entrant.policy, scenario, seed, **entrant.options)
+        title = label_of(policy) if isinstance(entrant.policy, str) else policy
+        last = ", last slot" * bool(scenario.num_slots)
+        save_figure(draw(solution.schedule.scenario, solution.cache, title + last), out)
+    print(f"Wrote {out}")
+
+
+def _episode(entrant: Any, scenario: Scenario, seed: int, most: int, report: Callable[..., None]) -> list[Any]:
+    agent, named = entrant.policy, isinstance(entrant.policy, str)
+    if named and is_scored_alone(agent):
+        scenario = scenario.replace(links="none")
+    envs = environment_for([scenario], render_mode="rgb_array", **options_for(agent) | entrant.options)
+    actor = actor_of(make_policy(agent, envs, seed) if named else agent, envs)
+    observations, horizon = envs.reset(seed=seed)[0], envs.envs[0].horizon
+    shown = set(np.linspace(0, horizon, most).round().astype(int).tolist())
+    frames = [envs.render()[0]]
+    for time in range(1, horizon + 1):
+        observations = envs.step(actor(observations, envs.action_masks()))[0]
+        if time in shown:
+            frames.append(envs.render()[0])
+            report("drawing", len(frames), len(shown))
+    return frames

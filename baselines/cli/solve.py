@@ -1,0 +1,60 @@
+"""`mec-env solve`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from baselines.cli import common
+from baselines.policies.solving import solve
+from baselines.solution import Solution
+from mec_env import Scenario
+from mec_env.text import as_text, headline, printable, schedule_tables
+
+
+def command(
+    file: Annotated[Path, Argument(help="A scenario file.")],
+    policy: Annotated[str, Option(help=common.POLICY_HELP)] = "ice",
+    seed: common.Seed = 0,
+    as_json: common.Json = False,
+) -> None:
+    """Find a placement for a scenario, and print it with its schedule."""
+    from baselines.evaluation.comparison import label_of
+
+    scenario, entrant = Scenario.load(file), common.entrant_of(policy)
+    solution = solve(entrant.policy, scenario, seed, **entrant.options)
+    label = label_of(policy) if isinstance(entrant.policy, str) else policy
+    if as_json:
+        common.print_json({"format": 1, "policy": label} | _values(solution))
+        return
+    print(as_text(schedule_tables(solution.schedule, solution.cache)), end="\n\n")
+    if scenario.num_slots:
+        print(f"The tables are of the last slot: {headline(solution.schedule)}")
+        print(
+            f"{printable(label)}: total cost {solution.objective:#.4g} over {scenario.num_slots} slots, "
+            f"of which loading {solution.loading_cost:#.4g}" + ", OVERLOADED" * (not solution.feasible)
+        )
+    else:
+        print(f"{printable(label)}: {headline(solution.schedule)}")
+    if (exact := solution.exact_objective) is not None:
+        print(f"Under exact routing, which the links can really carry, it costs {exact:#.4g}.")
+    if solution.bound:
+        print(f"Lower bound {solution.bound:#.4g}, gap {solution.objective / solution.bound - 1:.3%}.")
+    print(f"Objective evaluations: {solution.evaluations:,}.")
+
+
+def _values(solution: Solution) -> dict[str, Any]:
+    totals = ("objective", "response_time", "outsourced", "feasible", "loading_cost")
+    spent = ("exact_objective", "bound", "evaluations", "seconds")
+    result = solution.schedule
+    values = {key: getattr(solution, key) for key in (*totals, *spent)}
+    values |= {"nodes": result.scenario.node_names, "services": result.scenario.service_names}
+    values["cache"] = (solution.cache * 1).tolist()
+    if solution.scenario.num_slots:
+        values["caches"] = (solution.caches * 1).tolist()
+    values |= {key: getattr(result, key).tolist() for key in ("edge_load", "cloud_load", "unserved")}
+    if result.routable:
+        values["flows"] = {key: column.tolist() for key, column in vars(result.flows).items()}
+    return values

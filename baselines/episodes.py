@@ -1,0 +1,78 @@
+"""Playing whole episodes on given scenarios."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from mec_env import InputError, Scenario
+from mec_env.checks import Flags
+from mec_env.envs.batch import spread_seeds
+from mec_env.envs.spaces import observation_space
+from mec_env.envs.vector import EdgeCacheVectorEnv
+
+Actor = Callable[[Any, Flags], Any]  # a batch of observations and masks -> a batch of actions
+
+
+def environment_for(scenarios: Sequence[Scenario], **options: Any) -> EdgeCacheVectorEnv:
+    """A vector environment with a row for each of some scenarios of one size."""
+    if len({(scenario.shape, scenario.num_slots) for scenario in scenarios}) != 1:
+        raise InputError("scenarios that are played together must have the same size and length")
+    return EdgeCacheVectorEnv(len(scenarios), scenario=scenarios[0], **options)
+
+
+def play(
+    envs: EdgeCacheVectorEnv, scenarios: Sequence[Scenario], actor: Actor, seed: int | None
+) -> tuple[Flags, dict[str, Any]]:
+    """Play each scenario once, in its row.
+
+    Returns the (B, slots, N, S) placements at the end of each slot, and the last infos.
+    """
+    caches, first = [], scenarios[0]
+    given = [None if scenario is first else scenario for scenario in scenarios]
+    observations = envs.batch.present(envs.batch.reset(spread_seeds(seed, len(given)), given))
+    for time in range(1, envs.envs[0].horizon + 1):
+        observations, _, dones, _, infos = envs.step(actor(observations, envs.action_masks()))
+        if dones[0] or (first.num_slots and time % first.num_nodes == 0):
+            caches.append(envs.batch.worlds.cache.copy())
+    return np.stack(caches, axis=1), infos
+
+
+def options_for(agent: Any) -> dict[str, str]:
+    """The action and observation forms that an SB3 model was made for."""
+    options = {}
+    if isinstance(getattr(agent, "observation_space", None), spaces.Dict):
+        options["observation"] = "full"
+    if isinstance(getattr(agent, "action_space", None), spaces.MultiBinary):
+        options["action"] = "multibinary"
+    return options
+
+
+def actor_of(agent: Any, envs: EdgeCacheVectorEnv) -> Actor:
+    """An actor from an object with SB3's `predict`, or a function of an observation and a mask."""
+    if not hasattr(agent, "predict"):
+        takes_mask = len(inspect.signature(agent).parameters) > 1
+        return lambda observations, masks: [
+            agent(_row(observations, row), *[mask] * takes_mask) for row, mask in enumerate(masks)
+        ]
+    expected = observation_space(envs.batch.settings)
+    if getattr(agent, "observation_space", expected) != expected:
+        nodes, services = envs.batch.settings.example.num_nodes, envs.batch.worlds.cache.shape[2]
+        raise InputError(
+            f"the model was not made for these observations ({nodes} nodes, {services} services); "
+            "use instances of the size that it was trained on"
+        )
+    masked = "action_masks" in inspect.signature(agent.predict).parameters
+    return lambda observations, masks: agent.predict(
+        observations, deterministic=True, **({"action_masks": masks} if masked else {})
+    )[0]
+
+
+def _row(observations: Any, row: int) -> Any:
+    if isinstance(observations, dict):
+        return {key: part[row] for key, part in observations.items()}
+    return observations[row]

@@ -1,0 +1,177 @@
+"""Scoring policies on the same instances."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from baselines.evaluation.instances import held_out
+from baselines.evaluation.statistics import estimate, interquartile_mean, ratios
+from baselines.evaluation.suites import load_suite
+from baselines.evaluation.tables import comparison_tables
+from baselines.policies.catalogue import Search, is_search, read_policy
+from baselines.policies.solving import solve
+from baselines.solution import Solution
+from mec_env import InputError, Scenario
+from mec_env.checks import Floats, integer
+from mec_env.files import PathLike, check_format, read_json, write_json
+from mec_env.registry import DEFAULT_ID
+from mec_env.text import as_text
+
+FORMAT = 1
+REFERENCE = "ice"
+MEASURES = ("objective", "response_time", "outsourced", "loading_cost", "evaluations", "seconds")
+Scores = dict[str, list[Any]]  # a measure's value on each instance
+
+
+@dataclasses.dataclass(frozen=True)
+class Entrant:
+    """A policy with its keyword options for `solve`."""
+
+    policy: Any
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """Each policy's results on each instance. Printing it gives the table."""
+
+    title: str
+    scores: dict[str, Scores]
+    best: list[float] | None = None  # of a suite's instances
+    bound: list[float] | None = None
+
+    def ratio(self, label: str, references: Sequence[float] | None = None) -> Floats:
+        """A policy's objective over ICE's, or over other references, on each instance."""
+        references = self.scores[REFERENCE]["objective"] if references is None else references
+        return ratios(self.scores[label]["objective"], references)
+
+    def summary(self, label: str) -> dict[str, Any]:
+        """A policy's means; its ratio to ICE and its gaps are {value, low, high}."""
+        scores = self.scores[label]
+        row: dict[str, Any] = {key: float(np.mean(scores[key])) for key in MEASURES}
+        row["overloaded"] = scores["feasible"].count(False)
+        if any(value is not None for value in scores["exact_objective"]):
+            pairs = zip(scores["exact_objective"], scores["objective"], strict=True)
+            row["exact_objective"] = float(np.mean([exact or pooled for exact, pooled in pairs]))
+        row["ratio_to_ice"] = estimate(self.ratio(label))._asdict()
+        for name, references in (("best", self.best), ("bound", self.bound)):
+            if references is not None:
+                gaps = self.ratio(label, references) - 1.0
+                row[f"gap_to_{name}"] = estimate(gaps)._asdict()
+                row[f"gap_to_{name}_iqm"] = estimate(gaps, interquartile_mean)._asdict()
+        return row
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, as JSON values."""
+        summaries = {label: self.summary(label) for label in self.scores}
+        return {"format": FORMAT, "summary": summaries} | dataclasses.asdict(self)
+
+    def save(self, path: PathLike) -> None:
+        """Write `to_dict` as JSON, atomically."""
+        write_json(path, self.to_dict(), indent=None)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Comparison:
+        """Read what `save` or `mec-env compare --json` wrote."""
+        document = read_json(path)
+        check_format(document, "comparison", FORMAT)
+        if "scores" not in document or "title" not in document:
+            raise InputError(f"{path}: not a comparison; it has no title or no scores")
+        return cls(*(document.get(field.name) for field in dataclasses.fields(cls)))
+
+    def __str__(self) -> str:
+        return as_text(comparison_tables(self))
+
+
+def label_of(policy: Any) -> str:
+    """A policy's name in tables. It says how Greedy and Non-cooperation are scheduled."""
+    if not isinstance(policy, str):
+        return str(getattr(policy, "__name__", type(policy).__name__))
+    name, options = read_policy(policy)
+    if is_search(name) and (search := Search(name, options)).plans_alone:
+        return f"{policy} ({'no links' if search.scored_alone else 'with links'})"
+    return policy
+
+
+def scores_of(solutions: Sequence[Solution]) -> Scores:
+    """The measures of some solutions."""
+    keys = (*MEASURES, "feasible", "exact_objective")
+    return {key: [getattr(solution, key) for solution in solutions] for key in keys}
+
+
+def run_on(
+    entrant: Entrant, scenarios: Sequence[Scenario], seed: int, tick: Callable[[], Any] = int
+) -> Scores:
+    """One policy's results. Its seed on an instance is the same for every policy."""
+    seeds = np.random.SeedSequence(integer("seed", seed)).generate_state(len(scenarios)).tolist()
+    solutions = []
+    for index, scenario in enumerate(scenarios):
+        solution = solve(entrant.policy, scenario, seeds[index], **entrant.options)
+        if index == 0 and solution.seconds < 30 and isinstance(entrant.policy, str):
+            # The first run may have loaded or compiled kernels, which is not the policy's time.
+            solution = solve(entrant.policy, scenario, seeds[index], **entrant.options)
+        solutions.append(solution)
+        tick()
+    return scores_of(solutions)
+
+
+def compare(
+    policies: Any,
+    suite: str | None = None,
+    *,
+    env_id: str = DEFAULT_ID,
+    instances: int | None = None,
+    seed: int = 0,
+    progress: Callable[[int, int], Any] | None = None,
+    **options: Any,
+) -> Comparison:
+    """Score policies, with ICE beside them, on a suite or on 32 instances of the test split.
+
+    `policies` is anything that `solve` takes, a list of such, or a dict of them by label. The
+    options are the environment's, and `instances` takes fewer or more.
+    """
+    entrants = _entrants(policies)
+    best = bound = None
+    if suite is None:
+        scenarios = held_out(env_id, options, "test", 32 if instances is None else instances, seed)
+        title = f"{env_id}, {len(scenarios)} unseen instances"
+        if "scenario" in options:
+            kind = "windows of its test span" if scenarios[0].num_slots else "seeds"
+            title = f"The given scenario, {len(scenarios)} {kind}"
+    elif options or env_id != DEFAULT_ID:
+        raise InputError("a suite's instances are frozen; drop the environment and its options")
+    else:
+        frozen = load_suite(suite)
+        taken = frozen[: None if instances is None else integer("instances", instances, 1, len(frozen))]
+        scenarios = [one.scenario for one in taken]
+        best, bound = [one.best for one in taken], [one.bound for one in taken]
+        title = f"Suite {suite}, {len(taken)} of {len(frozen)} instances"
+    counter, total = itertools.count(1), len(entrants) * len(scenarios)
+
+    def tick() -> None:
+        if progress is not None:
+            progress(next(counter), total)
+
+    scores = {label: run_on(entrant, scenarios, seed, tick) for label, entrant in entrants.items()}
+    return Comparison(title, scores, best, bound)
+
+
+def _entrants(policies: Any) -> dict[str, Entrant]:
+    if isinstance(policies, Mapping):
+        labelled = [(str(label), policy) for label, policy in policies.items()]
+    else:
+        listed = policies if isinstance(policies, list | tuple) else [policies]
+        labelled = [(label_of(policy), policy) for policy in listed]
+    entrants = {REFERENCE: Entrant(REFERENCE)}
+    for label, policy in labelled:
+        entrant = policy if isinstance(policy, Entrant) else Entrant(policy)
+        if isinstance(entrant.policy, str):
+            read_policy(entrant.policy)
+        if entrants.setdefault(label, entrant) != entrant:
+            raise InputError(f"two policies are labelled {label!r}; pass a dict with other labels")
+    return entrants

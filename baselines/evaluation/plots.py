@@ -1,0 +1,77 @@
+"""Results as plots."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from baselines.evaluation.comparison import Comparison
+from baselines.evaluation.statistics import estimate
+from mec_env.checks import Floats
+from mec_env.rendering.style import COLOURS, plain
+
+
+def line_styles() -> Iterator[dict[str, Any]]:
+    """Colours that colour-blind readers can tell apart, and then the same with other dashes."""
+    for dashes, colour in itertools.cycle(itertools.product(("-", "--", ":"), COLOURS)):
+        yield {"color": colour, "linestyle": dashes}
+
+
+def log_ticks(axis: Any, low: float, high: float) -> None:
+    """Label a logarithmic axis with plain numbers."""
+    steps = (1.0,) if high > 100 * low else (1.0, 2.0, 5.0)
+    if high > 5 * low:
+        axis.set_major_locator(LogLocator(subs=steps))
+    else:
+        axis.set_major_locator(MaxNLocator(6))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def draw_ratios(axes: Axes, samples: Mapping[str, Floats], reference: str) -> None:
+    """A row for each policy: its ratio on each instance, and their mean with its interval."""
+    for row, values in enumerate(samples.values()):
+        spread = np.linspace(-0.2, 0.2, len(values) + 2)[1:-1]
+        axes.plot(values, row + spread, ".", color=COLOURS[0], alpha=0.3, markeredgewidth=0)
+        mean, low, high = estimate(values)
+        axes.plot([low or mean, high or mean], [row, row], color="black", linewidth=2)
+        axes.plot(mean, row, "D", color="black", markersize=4)
+    axes.axvline(1.0, color="grey", linewidth=1, zorder=0)
+    axes.set_yticks(range(len(samples)), [plain(label) for label in samples])
+    axes.set(xscale="log", ylim=(len(samples) - 0.5, -0.5))
+    axes.set_xlabel(f"objective over {reference} (lower is better)\ndots: instances; bar: mean, 95% interval")
+    log_ticks(axes.xaxis, *axes.get_xlim())
+
+
+def draw_profile(axes: Axes, samples: Mapping[str, Floats]) -> None:
+    """A performance profile: the share of instances that each policy solves within a gap."""
+    widest = max(1.0, *(100 * (values.max() - 1) for values in samples.values())) * 1.5
+    lines = []
+    for values, style in zip(samples.values(), line_styles(), strict=False):
+        gaps = np.sort(np.maximum(100 * (values - 1), 0.0))
+        shares = np.arange(len(gaps) + 1) / len(gaps)
+        lines += axes.step([0, *gaps, widest], [*shares, 1], where="post", **style)
+    axes.set_xscale("symlog", linthresh=1.0)
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}%"))
+    axes.set(xlim=(-0.05, widest), xlabel="gap to the best known", ylabel="share of instances within it")
+    labels = [plain(label) for label in samples]
+    axes.legend(lines, labels, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
+def comparison_figure(comparison: Comparison) -> Figure:
+    """The ratios to ICE, and for a suite the performance profile."""
+    labels, best = list(comparison.scores), comparison.best
+    size = 7.5 if best is None else 13, max(3.5, 1.5 + 0.4 * len(labels))
+    figure = Figure(figsize=size, layout="constrained")
+    figure.suptitle(plain(comparison.title))
+    panels = figure.subplots(1, 1 if best is None else 2, squeeze=False)[0]
+    draw_ratios(panels[0], {label: comparison.ratio(label) for label in labels}, "ICE's")
+    if best is not None:
+        draw_profile(panels[1], {label: comparison.ratio(label, best) for label in labels})
+    return figure

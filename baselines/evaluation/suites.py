@@ -1,0 +1,66 @@
+"""Frozen instances with their best known placements and lower bounds."""
+
+from __future__ import annotations
+
+import functools
+import gzip
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mec_env import Scenario
+from mec_env.checks import Flags, choice
+from mec_env.files import check_format, replacing
+from mec_env.scenario.fields import frozen
+
+FORMAT = 1
+SUITES = {
+    "default": "EdgeCache-v0",
+    "small": "EdgeCacheSmall-v0",
+    "heavy": "EdgeCacheHeavy-v0",
+    "clusters": "EdgeCacheClusters-v0",
+    "large": "EdgeCacheLarge-v0",
+    "dynamic": "EdgeCacheDynamic-v0",
+}
+
+
+class Instance(NamedTuple):
+    """A scenario, the best known (slots, N, S) placements with their objective, and a bound."""
+
+    scenario: Scenario
+    caches: Flags
+    best: float
+    bound: float
+
+
+def _path(name: str) -> Path:
+    return Path(__file__).with_name("data") / f"{name}.json.gz"
+
+
+@functools.cache
+def load_suite(name: str) -> tuple[Instance, ...]:
+    """The instances of a suite in `SUITES`."""
+    document = json.loads(gzip.decompress(_path(choice("suite", name, SUITES)).read_bytes()))
+    check_format(document, "suite", FORMAT)
+    return tuple(
+        Instance(
+            Scenario.from_dict(entry["scenario"]),
+            frozen(np.array(entry["caches"], np.bool_)),
+            entry["best"],
+            entry["bound"],
+        )
+        for entry in document["instances"]
+    )
+
+
+def save_suite(name: str, instances: list[Instance]) -> None:
+    """Write a suite into the package."""
+    entries = [
+        one._asdict() | {"scenario": one.scenario.to_dict(), "caches": (one.caches * 1).tolist()}
+        for one in instances
+    ]
+    text = json.dumps({"format": FORMAT, "instances": entries}, separators=(",", ":"))
+    with replacing(_path(name)) as scratch:
+        scratch.write_bytes(gzip.compress(text.encode(), mtime=0))

@@ -1,0 +1,1 @@
+"""Compiled searches over placements. Nothing here checks its input."""

@@ -1,0 +1,133 @@
+"""Simulated annealing with small moves, most of which keep each service's capacity about level.
+
+A good placement has one or two services on a node and little to spare for any service. Changing
+one node's set at random nearly always starves a service, which is why ICE sticks. Trading
+services or whole sets between nodes does not.
+"""
+
+from __future__ import annotations
+
+import math
+
+from baselines.kernels.walk import Walk, try_move
+from mec_env.kernels.jit import helper, kernel, small
+from mec_env.kernels.layout import Array, Record, World, Worlds, view
+from mec_env.kernels.placement import copy_set, fits
+from mec_env.kernels.streams import below, uniform
+
+
+@small
+def _member(stream: Record, chosen: Array) -> int:
+    """A random service of a set, or any service if the set is empty."""
+    count = 0
+    for service in range(len(chosen)):
+        count += chosen[service]
+    skip = below(stream, count)
+    for service in range(len(chosen)):
+        skip -= chosen[service]
+        if skip < 0:
+            return service
+    return below(stream, len(chosen))
+
+
+@small
+def _holder(world: World, stream: Record, service: int) -> int:
+    """The first node from a random start that caches a service, or that start."""
+    nodes = world.head["nodes"]
+    start = below(stream, nodes)
+    for offset in range(nodes):
+        node = (start + offset) % nodes
+        if world.cache[node, service]:
+            return int(node)
+    return start
+
+
+@helper
+def _change_one(stream: Record, chosen: Array) -> None:
+    kind, new, old = uniform(stream), below(stream, len(chosen)), _member(stream, chosen)
+    if kind < 0.15:
+        for service in range(len(chosen)):
+            chosen[service] = False
+    elif kind < 0.75:
+        chosen[old] = False
+    if not 0.55 <= kind < 0.75:
+        chosen[new] = True
+
+
+@helper
+def _change_two(stream: Record, one: Array, two: Array) -> None:
+    kind, mine, theirs = uniform(stream), _member(stream, one), _member(stream, two)
+    if kind < 0.3:  # trade whole sets
+        for service in range(len(one)):
+            one[service], two[service] = two[service], one[service]
+    elif kind < 0.55:  # trade one service each
+        one[mine] = two[theirs] = False
+        one[theirs] = two[mine] = True
+    elif kind < 0.7:  # hand one over
+        one[mine], two[mine] = False, True
+    elif kind < 0.85:  # hand one over, and take any other
+        one[mine], two[mine] = False, True
+        one[below(stream, len(one))] = True
+    else:  # hand one over in place of one of theirs, and perhaps take any other
+        one[mine] = two[theirs] = False
+        two[mine] = True
+        if kind < 0.95:
+            one[below(stream, len(one))] = True
+
+
+@helper
+def _propose(world: World, walk: Walk) -> int:
+    """Fill in a move. Returns how many nodes it changes, or 0 if it is void or does not fit."""
+    stream, movers, sets, nodes = walk.states[0], walk.movers, walk.proposed, world.head["nodes"]
+    kind = uniform(stream)
+    count = min(1 if kind < 0.25 else 2 if kind < 0.85 else 3, nodes)
+    movers[0] = below(stream, nodes)
+    first = world.nodes[movers[0]]
+    for index in range(1, count):
+        where = uniform(stream)
+        if where < 0.2:  # a node that shares a service with the last
+            movers[index] = _holder(world, stream, _member(stream, world.cache[movers[index - 1]]))
+        elif where < 0.8:
+            movers[index] = world.links[first["first"] + below(stream, first["last"] - first["first"])]
+        else:
+            movers[index] = below(stream, nodes)
+        if movers[index] == movers[0] or movers[index] == movers[index - 1]:
+            return 0
+    for index in range(count):
+        copy_set(world.cache[movers[index]], sets[index])
+    if count == 1:
+        _change_one(stream, sets[0])
+    for index in range(count - 1):
+        _change_two(stream, sets[index], sets[index + 1])
+    changed = False
+    for index in range(count):
+        if not fits(world, movers[index], sets[index]):
+            return 0
+        for service in range(sets.shape[1]):
+            changed |= sets[index, service] != world.cache[movers[index], service]
+    return int(count * changed)
+
+
+@kernel
+def anneal(worlds: Worlds, walk: Walk, moves: int, hot: float, cold: float) -> None:
+    """Try `moves` moves while cooling; temperatures are in units of a typical service's cost."""
+    world, state = view(worlds, 0), walk.states[0]
+    temperature, cooling, unit = hot, (cold / hot) ** (1.0 / max(moves, 1)), 0.0
+    for move in range(moves):
+        if move % 64 == 0:
+            unit = _typical_cost(world)
+        count = _propose(world, walk)
+        if count > 0:
+            try_move(world, walk, count, -unit * temperature * math.log(1.0 - uniform(state)))
+        temperature *= cooling
+
+
+@helper
+def _typical_cost(world: World) -> float:
+    """The geometric mean of the services' costs, which one overloaded service barely moves."""
+    logs, count = 0.0, 0
+    for service in range(len(world.services)):
+        if world.services[service]["cost"] > 0.0:
+            logs += math.log(world.services[service]["cost"])
+            count += 1
+    return math.exp(logs / max(count, 1))

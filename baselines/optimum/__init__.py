@@ -1,0 +1,1 @@
+"""The optimum: lower bounds, and a MILP that closes the gap."""

@@ -1,0 +1,110 @@
+"""A quick lower bound: put a price on each service's demand, and the nodes separate.
+
+At a price per task, a queue serves the load that earns it most, and a node picks its best mode.
+The demand's worth less all those earnings is at most any placement's objective. Exact routing never
+costs less than pooled, so the bound holds for both.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from baselines.optimum.modes import Modes, modes_of
+from baselines.search.planner import planner
+from baselines.search.problem import Problem
+from mec_env import Scenario, schedule
+from mec_env.checks import Flags, Floats
+from mec_env.scenario import ScenarioLike, as_scenario
+from mec_env.scheduling.reference import cloud_prices
+
+
+class Dual(NamedTuple):
+    """The bound at some prices."""
+
+    bound: float
+    price: Floats  # (S,)
+    worth: Floats  # (S,) of each demand at its price, less the cloud's earnings
+    gain: Floats  # (M, S) what a service earns in a mode, in units of the objective
+    surcharge: Floats  # (M, S) a placement that uses it costs at least this above the bound
+    smooth: float  # the bound with each node's best option replaced by a soft maximum
+    unmet: Floats  # (S,) the slope of `smooth`: the share of each demand that nobody serves
+
+
+def overload_costs(scenario: Scenario) -> Floats:
+    """(S,) the least that each service costs when it is overloaded."""
+    return 1.0 / scenario.epsilon + float(scenario.lan_delay_s.max()) + cloud_prices(scenario)
+
+
+def _best_load(price: Floats, rate: Any, own: Any, delay: Any, cap: Any) -> tuple[Floats, Floats]:
+    """The load that earns a queue most, and its earnings."""
+    local = rate - np.sqrt(rate / price)
+    imported = rate - np.sqrt(rate / np.maximum(price - delay, 1e-100))
+    load = np.clip(np.maximum(np.minimum(local, own), imported), 0.0, cap)
+    queueing = load / np.maximum(rate - load, 1e-100)
+    return load, price * load - queueing - delay * np.maximum(load - own, 0.0)
+
+
+def dual_at(scenario: Scenario, modes: Modes, price: Floats, softness: float) -> Dual:
+    """The bound at prices that do not exceed `overload_costs`, and a smooth stand-in for it."""
+    demand = scenario.arrivals.sum(axis=0)
+    per_task = (demand > 0) / np.where(demand > 0, demand, 1.0)
+    own, delay = scenario.arrivals[modes.node], scenario.lan_delay_s[modes.node, None]
+    load, gain = _best_load(price, modes.rate, own, delay, modes.cap)
+    gain *= per_task * modes.scale[:, None]
+    cloud_rate, cloud_price = scenario.cloud_rate, cloud_prices(scenario)
+    cloud_cap = np.clip(cloud_rate - scenario.epsilon, 0.0, demand)
+    served, cloud_gain = _best_load(price, cloud_rate, 0.0, cloud_price, cloud_cap)
+    worth = (price * demand - cloud_gain) * per_task
+
+    # A node's options: a mode with its count - 1 best services, and any other as the last.
+    rank = np.argsort(np.argsort(np.where(modes.allowed, -gain, 1.0), axis=1), axis=1)
+    certain = rank < modes.count[:, None] - 1
+    rest = (gain * certain).sum(axis=1, keepdims=True)
+    option = np.where(certain | ~modes.allowed, -np.inf, rest + gain)
+    node_gain = np.zeros(scenario.num_nodes)
+    np.maximum.at(node_gain, modes.node, option.max(axis=1))
+    weight = np.exp((option - node_gain[modes.node, None]) / softness)
+    total = np.exp(-node_gain / softness) + np.bincount(modes.node, weight.sum(1), len(node_gain))
+    weight /= total[modes.node, None]
+    taken = weight + certain * weight.sum(axis=1, keepdims=True)
+    served += (load * taken * modes.scale[:, None]).sum(axis=0)
+    bound = float(worth.sum() - node_gain.sum())
+    surcharge = node_gain[modes.node, None] - np.where(certain, option.max(1, keepdims=True), option)
+    smooth = bound - softness * np.log(total).sum()
+    return Dual(bound, price, worth, gain, surcharge, smooth, (demand - served) * per_task)
+
+
+def best_dual(scenario: Scenario, modes: Modes, cache: Flags) -> Dual:
+    """Raise the bound from a placement's water levels, by L-BFGS on ever sharper stand-ins.
+
+    A price above a service's overload cost could overrate an overloaded placement.
+    """
+    ceiling = overload_costs(scenario)
+    best = dual_at(scenario, modes, np.clip(schedule(scenario, cache).level, 1e-9, ceiling), 1.0)
+
+    def loss(logs: Floats, unit: float, softness: float) -> tuple[float, Floats]:
+        nonlocal best
+        dual = dual_at(scenario, modes, np.minimum(np.exp(logs), ceiling), softness * unit)
+        best = max(best, dual, key=lambda candidate: candidate.bound)
+        return -dual.smooth / unit, -dual.unmet * dual.price / unit
+
+    logs = np.log(best.price)
+    for softness in (0.1, 0.02, 0.003, 0.0005, 0.0001):
+        unit = float(np.exp(logs.mean())) * min(1.0, scenario.num_services / scenario.num_nodes)
+        limits = Bounds(logs - 1.0, np.minimum(logs + 1.0, np.log(ceiling)))
+        options = {"maxfun": 80}
+        logs = minimize(loss, logs, (unit, softness), jac=True, bounds=limits, options=options).x
+    return best
+
+
+def lagrangian_bound(scenario: ScenarioLike) -> float:
+    """A lower bound on the objective of every placement; on a trace, the sum over its slots."""
+    scenario = as_scenario(scenario)
+    if scenario.num_slots:
+        return sum(lagrangian_bound(scenario.at(slot)) for slot in range(scenario.num_slots))
+    problem = Problem(scenario, np.zeros(scenario.shape, np.bool_), 0.0, np.random.default_rng(0))
+    start = planner(problem, moves=200 * scenario.num_nodes).cache
+    return max(best_dual(scenario, modes_of(scenario), start).bound, 0.0)

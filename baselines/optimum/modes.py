@@ -1,0 +1,79 @@
+"""The ways in which a node can be used, in a form that both the bound and the MILP can read."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mec_env import Scenario
+from mec_env.checks import Flags, Floats
+from mec_env.kernels.layout import MAX_LISTED_SERVICES
+from mec_env.scenario.packing import room_of
+from mec_env.scheduling.evaluator import subsets
+from mec_env.scheduling.reference import cpu_shares, cpu_weights, reach_of
+
+Integers = NDArray[np.int64]
+
+
+class Modes(NamedTuple):
+    """M modes. In a mode a node caches `count` of the `allowed` services, at known rates.
+
+    Under the equal split a mode is a number of services; under the others it is one set.
+    """
+
+    node: Integers  # (M,)
+    count: Integers  # (M,)
+    allowed: Flags  # (M, S)
+    rate: Floats  # (M, S)
+    cap: Floats  # (M, S) the most load
+    scale: Floats  # (M,) 1, except in the stand-ins of `_any_split`
+
+
+def _equal(scenario: Scenario) -> bool:
+    return isinstance(scenario.cpu_sharing, str) and scenario.cpu_sharing == "equal"
+
+
+def can_list(scenario: Scenario) -> bool:
+    """Whether the modes describe the placements exactly, which the MILP needs."""
+    return _equal(scenario) or scenario.num_services <= MAX_LISTED_SERVICES
+
+
+def modes_of(scenario: Scenario) -> Modes:
+    """Every node's modes. Caching nothing is left out."""
+    sizes, room = scenario.service_storage_gb, room_of(scenario)
+    smallest = np.concatenate([[0.0], np.cumsum(np.sort(sizes))])
+    most = np.searchsorted(smallest, room, "right") - 1
+    scale = None
+    if _equal(scenario):
+        node, fewer = np.nonzero(np.arange(len(sizes)) < most[:, None])
+        count = fewer + 1
+        allowed = sizes + smallest[fewer, None] <= room[node, None]
+        share = allowed / count[:, None]
+    elif can_list(scenario):
+        sets = subsets(len(sizes))[1:]
+        node, index = np.nonzero(sets @ sizes <= room[:, None])
+        allowed = sets[index]
+        count, share = allowed.sum(axis=1), cpu_shares(cpu_weights(scenario)[node], allowed)
+    else:
+        node, share, scale = _any_split(scenario)
+        count, allowed = np.ones_like(node), sizes <= room[node, None]
+    rate = allowed * share * scenario.gcycles_per_s[node, None] / scenario.gcycles_per_task
+    cap = np.clip(rate - scenario.epsilon, 0.0, reach_of(scenario)[node])
+    return Modes(node, count, allowed, rate, cap, np.ones(len(node)) if scale is None else scale)
+
+
+def _any_split(scenario: Scenario) -> tuple[Integers, Floats, Floats]:
+    """Stand-ins that bound a node's gain under any split of its CPU.
+
+    Shares sum to 1, so a node gains at most the best ratio of one service's gain to its share.
+    Gain rises with share, so between two points of a grid that ratio is at most the upper point's
+    gain over the lower point. The grid ends where no rate is above epsilon, and nothing is gained.
+    """
+    fastest = scenario.gcycles_per_s.max() / scenario.gcycles_per_task.min()
+    span = np.log(max(fastest / scenario.epsilon, 2.0))
+    grid = np.exp(-span * np.linspace(0.0, 1.0, 101) ** 2)  # finest near a whole CPU
+    nodes = scenario.num_nodes
+    upper, lower = np.tile(grid[:-1], nodes), np.tile(grid[1:], nodes)
+    return np.repeat(np.arange(nodes), len(grid) - 1), upper[:, None], 1.0 / lower

@@ -1,0 +1,1 @@
+"""Policies by name, through `solve` and `make_policy`."""

@@ -1,0 +1,74 @@
+"""Running any policy on one scenario."""
+
+from __future__ import annotations
+
+import inspect
+import time
+from typing import Any
+
+import numpy as np
+
+from baselines.episodes import actor_of, environment_for, options_for, play
+from baselines.policies.catalogue import Search, is_search, read_policy
+from baselines.policies.players import best_rollout, make_policy
+from baselines.solution import Solution, score
+from mec_env import InputError, Scenario
+from mec_env.checks import show
+from mec_env.scenario import ScenarioLike, as_scenario
+from mec_env.scenario.generator import seeded
+
+
+def solve(policy: Any, scenario: ScenarioLike, seed: int | None = 0, **options: Any) -> Solution:
+    """Run a policy on a scenario, and score its placement.
+
+    `policy` is one of:
+        a name from `POLICIES`, with its options as keywords or as "name:key=value";
+        an SB3 model, or a function `(observation, mask) -> action`, which plays one episode; the
+            options are then the environment's, such as `horizon`;
+        a function whose one parameter is named `scenario`, and which returns a placement.
+    """
+    scenario, rng, began = as_scenario(scenario), seeded(seed), time.perf_counter()
+    extra: dict[str, Any] = {}
+    if isinstance(policy, str):
+        name, options = read_policy(policy, options)
+        if is_search(name):
+            return _search(Search(name, options), scenario, rng)
+        if name == "pretrained":
+            from baselines.agents.pretrained import Agent  # loads torch
+
+            agent = Agent.load(options.get("weights"))
+            began = time.perf_counter()
+            caches, extra["evaluations"] = best_rollout(agent, scenario, options.get("samples", 1), seed)
+        else:
+            envs = environment_for([scenario])
+            player = make_policy(name, envs, seed, **options)
+            caches = play(envs, [scenario], actor_of(player, envs), seed)[0][0]
+            extra["evaluations"] = player.evaluations + envs.envs[0].horizon
+    elif not (callable(policy) or hasattr(policy, "predict")):
+        raise InputError(f"policy is {show(policy)}; it must be a name, a model or a function")
+    elif not hasattr(policy, "predict") and list(inspect.signature(policy).parameters) == ["scenario"]:
+        caches = policy(scenario)
+    else:
+        envs = environment_for([scenario], **options_for(policy) | options)
+        caches = play(envs, [scenario], actor_of(policy, envs), seed)[0][0]
+        extra["evaluations"] = envs.envs[0].horizon
+    return score(scenario, caches, seconds=time.perf_counter() - began, **extra)
+
+
+def _search(search: Search, scenario: Scenario, rng: np.random.Generator) -> Solution:
+    began, found = time.perf_counter(), []
+    cache = np.zeros(scenario.shape, np.bool_)
+    for slot in range(max(scenario.num_slots, 1)):
+        found.append(search.plan(scenario, slot, cache, rng))
+        cache = found[-1].cache
+    seconds = time.perf_counter() - began
+    bounds = [one.bound for one in found if one.bound is not None]
+    traces = [one.trace for one in found if one.trace is not None]
+    return score(
+        scenario.replace(links="none") if search.scored_alone else scenario,
+        [one.cache for one in found],
+        evaluations=sum(one.evaluations for one in found),
+        seconds=seconds,
+        bound=sum(bounds) if bounds and not (search.fixed and scenario.num_slots) else None,
+        trace=np.concatenate(traces) if traces else None,
+    )

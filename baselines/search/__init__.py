@@ -1,0 +1,1 @@
+"""Searches for a placement: ICE, the simple baselines and the planner."""

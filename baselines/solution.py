@@ -1,0 +1,79 @@
+"""What a policy achieved on one scenario."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from mec_env import Scenario, Schedule, schedule
+from mec_env.checks import Flags, Floats
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
+    """A policy's placements, scored afresh by the scheduler.
+
+    On a trace, `objective` is the total cost: each slot's objective plus all loading.
+    `response_time` and `outsourced` are then means over the slots.
+
+    Attributes:
+        scenario: what the placements are scheduled on. Greedy and Non-cooperation have no links.
+        caches: (slots, N, S) the placement in each slot; one slot without a trace.
+        evaluations: objective evaluations spent. A step of the environment is one.
+        seconds: wall-clock time spent.
+        bound: from `exact`, a value that no placement's `objective` is below.
+        trace: from ICE, the chain's cost after each iteration.
+    """
+
+    scenario: Scenario
+    caches: Flags = dataclasses.field(repr=False)
+    objective: float
+    response_time: float
+    outsourced: float
+    feasible: bool
+    loading_cost: float
+    schedule: Schedule = dataclasses.field(repr=False)  # of the last slot
+    evaluations: int = 0
+    seconds: float = 0.0
+    bound: float | None = None
+    trace: Floats | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def cache(self) -> Flags:
+        """The (N, S) placement; on a trace, the last."""
+        return np.asarray(self.caches[-1])
+
+    @property
+    def exact_objective(self) -> float | None:
+        """The cost under exact routing, where pooled routing can understate it; otherwise None."""
+        if self.schedule.routable:
+            return None
+        return score(self.scenario.replace(routing="exact"), self.caches).objective
+
+
+def slots_of(scenario: Scenario) -> list[Scenario]:
+    """Each slot as a scenario of its own; without a trace, the scenario itself."""
+    return [scenario.at(slot) for slot in range(scenario.num_slots)] or [scenario]
+
+
+def score(scenario: Scenario, caches: Any, **extra: Any) -> Solution:
+    """The solution of a placement for each slot, or of one placement that stays."""
+    slots = slots_of(scenario)
+    caches = caches if np.ndim(caches) == 3 else [caches] * len(slots)
+    results = [schedule(slot, cache) for slot, cache in zip(slots, caches, strict=True)]
+    caches = np.array(caches, np.bool_)
+    loaded = np.diff(caches.astype(np.int8), axis=0, prepend=0) > 0
+    loading = scenario.loading_price * float((loaded @ scenario.service_storage_gb).sum())
+    return Solution(
+        scenario=scenario,
+        caches=caches,
+        objective=sum(result.objective for result in results) + loading,
+        response_time=float(np.mean([result.response_time for result in results])),
+        outsourced=float(np.mean([result.outsourced for result in results])),
+        feasible=all(result.feasible for result in results),
+        loading_cost=loading,
+        schedule=results[-1],
+        **extra,
+    )

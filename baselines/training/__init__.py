@@ -1,0 +1,1 @@
+"""Training SB3 agents into run folders that survive interruption."""

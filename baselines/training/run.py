@@ -1,0 +1,91 @@
+"""A run folder."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib.metadata
+import platform
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import mec_env
+from baselines.evaluation.comparison import Entrant
+from baselines.evaluation.instances import PLAY_OPTIONS
+from baselines.training.settings import TrainSettings
+from mec_env import InputError
+from mec_env.files import PathLike, check_format, read_json, write_json
+
+FORMAT = 1
+_PACKAGES = ("gymnasium", "numba", "numpy", "sb3-contrib", "stable-baselines3", "torch")
+
+
+def versions() -> dict[str, str]:
+    """The versions that a result depends on."""
+    installed = {name: importlib.metadata.version(name) for name in _PACKAGES}
+    return {"mec-env": mec_env.__version__, "python": platform.python_version()} | installed
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """The files of a training run; docs/formats.md describes them."""
+
+    folder: Path
+    settings: TrainSettings
+
+    @classmethod
+    def load(cls, folder: PathLike) -> Run:
+        """Open a run folder."""
+        path = Path(folder).expanduser()
+        if not (path / "run.json").is_file():
+            raise InputError(f"{folder} is not a run folder: it has no run.json")
+        document = read_json(path / "run.json")
+        check_format(document, "run", FORMAT)
+        if not isinstance(document.get("settings"), dict):
+            raise InputError(f"{path / 'run.json'}: settings is missing")
+        return cls(path, TrainSettings.from_dict(document["settings"]))
+
+    def save(self) -> None:
+        """Write the settings and versions."""
+        settings = dataclasses.asdict(self.settings)
+        write_json(self.folder / "run.json", {"format": FORMAT, "settings": settings, "versions": versions()})
+
+    @property
+    def model_path(self) -> Path:
+        """The last checkpoint, which SB3's `load` reads."""
+        return self.folder / "model.zip"
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The environment's options, with the run's own copy of its scenario."""
+        options = dict(self.settings.options)
+        if "scenario" in options:
+            options["scenario"] = mec_env.Scenario.load(self.folder / "scenario.json")
+        return options
+
+    def curves(self) -> dict[str, Any]:
+        """The validation results by step, and those of the reference policies."""
+        document: dict[str, Any] = read_json(self.folder / "curves.json")
+        check_format(document, "curves file", FORMAT)
+        return document
+
+    def model(self, env: Any = None) -> Any:
+        """The SB3 model. Its file holds pickles, so open only runs that you trust."""
+        from baselines.training.algorithms import CLASSES  # loads torch
+
+        if not zipfile.is_zipfile(self.model_path):
+            state = "is damaged" if self.model_path.exists() else "does not exist yet"
+            raise InputError(f"{self.model_path} {state}")
+        device = self.settings.hyper.get("device", "cpu") if env is not None else "cpu"
+        return CLASSES[self.settings.algo].load(self.model_path, env, device)
+
+    def entrant(self) -> Entrant:
+        """The trained agent, ready for `compare`. The shared network plays at any size."""
+        options = {key: value for key, value in self.settings.options.items() if key in PLAY_OPTIONS}
+        agent = self.model()
+        if self.settings.network == "service":
+            from baselines.agents.pretrained import Agent
+
+            agent = Agent(agent.policy.network)
+            options.pop("action", None)
+        return Entrant(agent, options)

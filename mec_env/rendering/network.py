@@ -1,0 +1,116 @@
+"""The map: links, flows, and each node's services and load."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PatchCollection
+from matplotlib.lines import Line2D
+from matplotlib.patches import FancyArrowPatch, Patch, Rectangle
+
+from mec_env.checks import Flags, Floats
+from mec_env.rendering.places import places_of, spacing_of
+from mec_env.rendering.style import COLOURS, plain
+from mec_env.scheduling import Flows, Schedule
+
+CLOUD_COLOUR, EDGE_COLOUR, _LINK_COLOUR, _LOAD_COLOUR = COLOURS[5], COLOURS[0], "#C8C8C8", "#222222"
+_POINTS = 430  # in one unit of the map
+_MOST_NAMED = 30
+
+
+def service_colours(service: int) -> tuple[str, str]:
+    """A service's tile and ink. Colours repeat after eight; the number on the tile does not."""
+    index = service % len(COLOURS)
+    return COLOURS[index], "white" if index in (0, 2, 5, 6) else "black"
+
+
+def draw_network(axes: Axes, result: Schedule, cache: Flags, acting: int | None) -> None:
+    """Draw the map, with its legend beneath."""
+    scenario = result.scenario
+    places, spacing = places_of(scenario), spacing_of(scenario.num_nodes)
+    margin = 0.02 + spacing / 2
+    axes.set(xlim=(-margin, 1 + margin), ylim=(-margin, 1 + margin), aspect="equal")
+    axes.set_axis_off()
+    legend: list[Any] = [Patch(color=_LOAD_COLOUR, label="bar: CPU busy")]
+    if isinstance(scenario.links, str):
+        label = "all nodes are linked" if scenario.links == "full" else "no links"
+        legend.append(Line2D([], [], linestyle="", label=label))
+    else:
+        lines = list(places[scenario.links])
+        axes.add_collection(LineCollection(lines, colors=_LINK_COLOUR, linewidths=0.8, zorder=0))
+        legend.append(Line2D([], [], color=_LINK_COLOUR, label="link"))
+    if result.routable:
+        legend += _draw_flows(axes, result, places, spacing)
+    else:
+        legend.append(Line2D([], [], linestyle="", label="pooled routing: no flows to show"))
+    if acting is not None:
+        legend.append(Patch(facecolor="#FFF7C2", edgecolor="black", linewidth=2, label="acts next"))
+    _draw_nodes(axes, result, cache, acting, places)
+    axes.legend(
+        handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, fontsize=9
+    )
+
+
+def _draw_flows(axes: Axes, result: Schedule, places: Floats, spacing: float) -> list[Line2D]:
+    flows, count = result.flows, len(places)
+    between = (flows.target != Flows.CLOUD) & (flows.target != flows.source)
+    pairs, index = np.unique((flows.source * count + flows.target)[between], return_inverse=True)
+    rates = np.bincount(index, flows.rate[between])
+    shown = np.argsort(-rates)[: min(2 * count, 60)]
+    for pair, rate in zip(pairs[shown], rates[shown], strict=True):
+        arrow = FancyArrowPatch(
+            *map(tuple, places[list(divmod(pair, count))]),
+            arrowstyle="-|>",
+            connectionstyle="arc3,rad=0.12",
+            mutation_scale=6 + 30 * spacing,
+            shrinkB=0.36 * spacing * _POINTS,
+            linewidth=(0.4 + 12 * spacing) * rate / rates.max(),
+            color=EDGE_COLOUR,
+            alpha=0.55,
+        )
+        axes.add_patch(arrow)
+    cloud = flows.target == Flows.CLOUD
+    sent = np.bincount(flows.source[cloud], flows.rate[cloud], count)
+    share = sent / np.maximum(result.scenario.arrivals.sum(axis=1), 1e-300)
+    x, y = (places + spacing * np.array([0.36, 0.27])).T
+    area = share * (0.36 * spacing * _POINTS) ** 2
+    axes.scatter(x, y, area, CLOUD_COLOUR, marker="^", linewidths=0, zorder=6)
+    largest = f" (largest {len(shown)} of {len(rates):,})" * (len(shown) < len(rates))
+    return [
+        Line2D([], [], color=EDGE_COLOUR, linewidth=2, label=f"flow to a neighbour{largest}"),
+        Line2D([], [], color=CLOUD_COLOUR, marker="^", linestyle="", label="share sent to the cloud"),
+    ]
+
+
+def _draw_nodes(axes: Axes, result: Schedule, cache: Flags, acting: int | None, places: Floats) -> None:
+    spacing, busy, patches = spacing_of(len(places)), result.cpu_share, []
+    width, height, bar = 0.66 * spacing, 0.44 * spacing, 0.07 * spacing
+    for node, (x, y) in enumerate(places):
+        left, bottom, acts = x - width / 2, y - (height + bar) / 2, node == acting
+        face, edge = ("#FFF7C2", "black") if acts else ("white", "#666666")
+        patches += [
+            Rectangle((left, bottom), width, height + bar, fc=face, ec=edge, lw=2.5 if acts else 0.7),
+            Rectangle((left, bottom), width, bar, fc="#DDDDDD", lw=0),
+            Rectangle((left, bottom), width * busy[node], bar, fc=_LOAD_COLOUR, lw=0),
+        ]
+        services = np.flatnonzero(cache[node]).tolist()
+        rows = max(1, round(math.sqrt(len(services) / 1.5)))
+        across = max(2, math.ceil(len(services) / rows))
+        wide, high = 0.94 * width / across, 0.86 * height / rows
+        for index, service in enumerate(services):
+            row, place = divmod(index, across)
+            centre_x = x + wide * (place - (min(across, len(services)) - 1) / 2)
+            centre_y = bottom + bar + 0.93 * height - high * (row + 0.5)
+            tile, ink = service_colours(service)
+            corner = centre_x - wide / 2, centre_y - high / 2
+            patches.append(Rectangle(corner, wide, high, fc=tile, ec="white", lw=0.5))
+            size = min(12.0, 0.8 * _POINTS * min(wide, 1.15 * high))
+            style = {"ha": "center", "va": "center_baseline", "size": size, "zorder": 5}
+            axes.text(centre_x, centre_y, str(service), color=ink, fontdict=style)
+        if len(places) <= _MOST_NAMED:
+            name = plain(result.scenario.node_names[node], 14)
+            axes.text(x, bottom - 0.006, name, ha="center", va="top", size=8, zorder=5)
+    axes.add_collection(PatchCollection(patches, match_original=True, zorder=4))

@@ -1,0 +1,59 @@
+"""An environment's `render`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mec_env.checks import Flags
+from mec_env.rendering.picture import draw
+from mec_env.rendering.style import pixels
+from mec_env.scenario import Scenario
+from mec_env.scheduling import schedule
+from mec_env.text import as_text, headline, schedule_tables
+
+
+class Viewer:
+    """Shows the states of episodes, and remembers the objectives of those that it has shown."""
+
+    def __init__(self) -> None:
+        self._history: dict[int, float] = {}
+        self._scenario: Scenario | None = None
+        self._image: Any = None
+
+    def show(
+        self, mode: str, scenario: Scenario, cache: Flags, *, node: int | None, time: int, horizon: int, slot: int
+    ) -> Any:
+        """Text, pixels, or None after updating the window."""
+        now = scenario.at(slot) if scenario.num_slots else scenario
+        title = f"step {time} of {horizon}" + f", slot {slot}" * (now is not scenario)
+        result = schedule(now, cache)
+        if mode == "ansi":
+            return f"{title}: {headline(result)}\n\n{as_text(schedule_tables(result, cache, node))}\n"
+        earlier = self._history.items() if scenario == self._scenario else ()
+        self._history = {step: y for step, y in earlier if step < time} | {time: result.objective}
+        self._scenario = scenario
+        frame = pixels(draw(now, cache, title, acting=node, history=self._history, horizon=horizon))
+        if mode == "rgb_array":
+            return frame
+        self._put_on_screen(frame)
+        return None
+
+    def _put_on_screen(self, frame: Any) -> None:
+        from matplotlib import pyplot  # chooses a window system, which the other modes must not
+
+        if self._image is None:
+            height, width, _ = frame.shape
+            window = pyplot.figure(figsize=(width / 100, height / 100), dpi=100)
+            axes = window.add_axes((0, 0, 1, 1))
+            axes.set_axis_off()
+            self._image = axes.imshow(frame)
+        self._image.set_data(frame)
+        pyplot.pause(0.2)
+
+    def close(self) -> None:
+        """Close the window."""
+        if self._image is not None:
+            from matplotlib import pyplot
+
+            pyplot.close(self._image.figure)
+            self._image = None
