@@ -17,7 +17,7 @@ from mec_env.kernels import layout, step
 from mec_env.kernels.draw import RECIPE
 from mec_env.kernels.jit import Direct
 from mec_env.kernels.layout import Array
-from mec_env.kernels.observe import FEATURES
+from mec_env.kernels.observe import FEATURES, STEADY
 from mec_env.scenario import Scenario, ScenarioGenerator, packing
 from mec_env.scenario.generator import seeded, stream_key
 from mec_env.scheduling.evaluator import checked_flags
@@ -29,7 +29,6 @@ _NUMBERS = {
     "outsourced": step.OUTSOURCED,
 }
 _MOVING_NUMBERS = {"loading_cost": step.LOADING, "total_cost": step.TOTAL}
-_FLAGS = {"feasible": step.FEASIBLE, "trimmed": step.TRIMMED}
 
 
 class Batch:
@@ -49,7 +48,7 @@ class Batch:
         self._given: dict[int, Scenario] = {}  # rows that play a scenario for one episode
         example, services = settings.example, settings.example.num_services
         self.moving = example.num_slots > 0
-        self.observation_shape = size, services * len(FEATURES)
+        self.observation_shape = size, services, len(FEATURES)
 
         stores = size if isinstance(example, ScenarioGenerator) else 1
         self.worlds = layout.allocate(size, 0, services, (stores, 0), flows=False)
@@ -67,6 +66,9 @@ class Batch:
             chosen=np.zeros((size, services), np.bool_),
             masks=np.zeros((size, listed or 2 * services), np.bool_),
             reports=np.zeros((size, step.REPORT_WIDTH)),
+            steady=np.zeros((size, services), STEADY),
+            held=np.zeros((size, 0, 4 * services), np.float32),
+            sums=np.zeros((size, 2, 4 * services), np.float32),
         )
         self._reserve(example, stores)
         for row in range(size):
@@ -94,8 +96,9 @@ class Batch:
         services = model.num_services
         self.worlds = layout.allocate(self.size, nodes, services, (stores, links), bool(needs[-1]))
         grown = np.zeros((stores, slots, nodes, services), np.float32)
-        self.episodes = self.episodes._replace(traces=grown)
-        for new, kept in zip((*self.worlds, grown), (*old, traces), strict=True):
+        held, was_held = np.zeros((self.size, nodes, 4 * services), np.float32), self.episodes.held
+        self.episodes = self.episodes._replace(traces=grown, held=held)
+        for new, kept in zip((*self.worlds, grown, held), (*old, traces, was_held), strict=True):
             new[(slice(None), *map(slice, kept.shape[1:]))] = kept
 
     def _pack(self, row: int, model: Scenario | ScenarioGenerator, with_trace: bool = True) -> None:
@@ -138,7 +141,7 @@ class Batch:
         advance.call(self.worlds, self.episodes, observations, row, row + 1)
 
     def reset(self, seeds: Sequence[int | None], given: Sequence[Scenario | None]) -> Array:
-        """Begin a new episode in every row. Returns the flat observations."""
+        """Begin a new episode in every row. Returns the (B, S, F) features."""
         for row, rng in enumerate([None if seed is None else seeded(seed) for seed in seeds]):
             if rng is not None or self.rngs[row] is None:
                 self.seed(row, rng or seeded(None))
@@ -190,13 +193,13 @@ class Batch:
         """The observations in the form that the settings ask for."""
         if self.settings.full_observation:
             return spaces.full_observation(self.worlds)
-        return observations
+        return observations.reshape(self.size, -1)
 
     def observe(self) -> Array:
-        """The current flat observations."""
+        """The current (B, S, F) features."""
         self.require_start()
         observations = np.empty(self.observation_shape, np.float32)
-        step.observe_all(self.worlds, observations)
+        step.observe_all(self.worlds, self.episodes, observations)
         return observations
 
     def last_observations(self, observations: Array, done: Flags) -> dict[int, Any]:
@@ -211,12 +214,12 @@ class Batch:
         columns = self.episodes.reports.T.copy()
         numbers = _NUMBERS | _MOVING_NUMBERS if self.moving else _NUMBERS
         infos = {key: columns[column] for key, column in numbers.items()}
-        infos |= {key: columns[column] != 0 for key, column in _FLAGS.items()}
-        return columns[step.REWARD], columns[step.DONE] != 0, infos
+        infos["feasible"], infos["trimmed"], done = columns[step.FEASIBLE :] != 0
+        return columns[step.REWARD], done, infos
 
     def info(self, report: list[float]) -> dict[str, Any]:
         """One row's info, from its report."""
-        _, objective, response_time, outsourced, feasible, trimmed, loading, total, _ = report
+        _, objective, response_time, outsourced, loading, total, feasible, trimmed, _ = report
         info = {
             "objective": objective,
             "response_time": response_time,

@@ -106,4 +106,4 @@ class EdgeCacheEnv(Row, gymnasium.Env[Any, Any]):
             self.render()
         if self.batch.settings.full_observation:
             return {key: rows[0] for key, rows in self.batch.present(observations).items()}
-        return observations[0]
+        return observations.ravel()

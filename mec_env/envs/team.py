@@ -86,12 +86,12 @@ class _Team:
     def _look(self, first: int, count: int) -> list[Observation]:
         batch = self.single.batch
         batch.require_start()
-        observations = np.empty((count, batch.observation_shape[1]), np.float32)
+        observations = np.empty((count, *batch.observation_shape[1:]), np.float32)
         masks = np.empty((count, batch.episodes.masks.shape[1]), np.bool_)
         _look.call(batch.worlds, batch.episodes, first, observations, masks)
         # For MultiBinary, Gymnasium reads 0 as "must be 0" and 2 as "free".
         legal = (masks if batch.settings.discrete else 2 * masks[:, 1::2]).astype(np.int8)
-        return [{"observation": o, "action_mask": m} for o, m in zip(observations, legal, strict=True)]
+        return [{"observation": o.ravel(), "action_mask": m} for o, m in zip(observations, legal, strict=True)]
 
     def _show(self) -> None:
         if self.render_mode == "human":

@@ -126,4 +126,4 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
 
 def _marked(infos: dict[str, Any], rows: Flags) -> dict[str, Any]:
     """Add the "_key" entries by which Gymnasium says which rows have a key."""
-    return infos | {f"_{key}": rows.copy() for key in infos}
+    return infos | dict(zip(["_" + key for key in infos], rows[None].repeat(len(infos), 0), strict=True))

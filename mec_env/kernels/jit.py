@@ -75,6 +75,26 @@ def kernel(function: Function) -> Function:
         config.CACHE_DIR = previous
 
 
+def choose(condition: bool, if_true: float, if_false: float) -> float:
+    """A conditional that compiles to a blend of registers, for what cannot be predicted."""
+    return if_true if condition else if_false
+
+
+@numba.extending.intrinsic
+def _blend(_: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        blend = builder.select(*arguments)
+        blend.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return blend
+
+    return if_true(condition, if_true, if_false), build
+
+
+@numba.extending.overload(choose, inline="always")
+def _choose(condition, if_true, if_false):  # type: ignore[no-untyped-def]
+    return lambda condition, if_true, if_false: _blend(condition, if_true, if_false)
+
+
 class Direct:
     """A kernel whose argument types never change, called without numba's type dispatch.
 

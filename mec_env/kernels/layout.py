@@ -47,7 +47,7 @@ NODE = record(
 )
 SERVICE = record(
     floats="size cycles mb_per_gcycle core_mbps weight cloud_rate "
-    "demand last_demand cloud_price level cost cloud_load unserved",
+    "demand cloud_price level cost cloud_load unserved",
     integers="arcs",
     flags="dirty saved",
 )

@@ -44,7 +44,7 @@ def prepare(world: World) -> None:
                 cells[node, service]["weight"] = reach * services[service]["cycles"]
 
 
-@helper
+@small
 def assign(world: World, node: int, chosen: Array) -> None:
     """Let a node cache the chosen services, split its CPU, and mark those whose rate changed."""
     cells, services = world.cells[node], world.services
@@ -69,7 +69,7 @@ def _copy_arcs(world: World, service: int, source: int, target: int) -> None:
         world.arcs[target, service, index] = world.arcs[source, service, index]
 
 
-@helper
+@small
 def resolve(world: World) -> float:
     """Solve the marked services. Returns the objective of the placement as it now is."""
     objective = 0.0

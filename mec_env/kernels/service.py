@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from mec_env.kernels.flow import route
 from mec_env.kernels.jit import helper, small
 from mec_env.kernels.layout import FLOW, NESTED, World
@@ -24,13 +26,13 @@ def _gather(world: World, service: int) -> int:
     """List the queues that can take load in `world.pipes`, the cloud last. Returns how many."""
     nodes, epsilon, record = world.head["nodes"], world.head["epsilon"], world.services[service]
     pipes, nested, count = world.pipes, world.head["solver"] == NESTED, 0
-    for position in range(nodes):
-        node = world.links[position] if nested else position  # group by group
-        pipes[count]["node"] = node
+    for position in range(nodes):  # unsigned indices skip the test for a negative one
+        node = np.uint64(world.links[position] if nested else position)  # group by group
+        pipes[np.uint64(count)]["node"] = node
         count += world.cells[node, service]["rate"] > epsilon
     limited = world.head["solver"] != NESTED and world.head["solver"] != FLOW
     for index in range(count):
-        node = pipes[index]["node"]
+        node = np.uint64(pipes[index]["node"])
         cell = world.cells[node, service]
         cap = cell["rate"] - epsilon
         if limited and cell["reach"] < record["demand"]:
@@ -115,7 +117,7 @@ def _load_from_flow(world: World, service: int, count: int) -> tuple[float, floa
     return 0.0, 0.0
 
 
-@helper
+@small
 def solve(world: World, service: int) -> int:
     """Schedule one service from its last level. Returns how many of `world.pipes` hold loads."""
     record, pipes = world.services[service], world.pipes

@@ -6,18 +6,18 @@ import math
 from typing import NamedTuple
 
 from mec_env.kernels.draw import draw
-from mec_env.kernels.jit import helper, kernel, small
+from mec_env.kernels.jit import helper, kernel, pasted, small
 from mec_env.kernels.layout import Array, Record, World, Worlds, record, view
-from mec_env.kernels.observe import list_sizes, observe, write_mask
-from mec_env.kernels.placement import assign, commit, refresh, resolve, summary, trim
+from mec_env.kernels.observe import Sight, list_sizes, note_demand, note_set, observe, write_mask
+from mec_env.kernels.placement import assign, commit, fits, refresh, resolve, summary, trim
 from mec_env.kernels.streams import INCREMENT, below, mix
 
 RULES = record(
     integers="horizon slots",  # 0: two rounds, or the whole trace
     flags="improvement random_order",
 )
-# The columns of a report.
-REWARD, OBJECTIVE, RESPONSE_TIME, OUTSOURCED, FEASIBLE, TRIMMED, LOADING, TOTAL, DONE = range(9)
+# The columns of a report; the flags come last.
+REWARD, OBJECTIVE, RESPONSE_TIME, OUTSOURCED, LOADING, TOTAL, FEASIBLE, TRIMMED, DONE = range(9)
 REPORT_WIDTH = 9
 
 
@@ -32,20 +32,27 @@ class Episodes(NamedTuple):
     chosen: Array  # (B, S) MultiBinary actions, in
     masks: Array  # (B, 2**S or 2S) out
     reports: Array  # (B, REPORT_WIDTH) out
+    steady: Array  # these three are the fields of `Sight`, with a batch axis in front
+    held: Array
+    sums: Array
+
+
+@pasted
+def _sight(episodes: Episodes, row: int) -> Sight:
+    return Sight(episodes.steady[row], episodes.held[row], episodes.sums[row])
 
 
 @helper
-def _load_slot(world: World, trace: Array) -> None:
+def _load_slot(world: World, episodes: Episodes, row: int) -> None:
     """Take the arrivals of the current slot, and schedule the placement under them."""
     head = world.head
-    for service in range(len(world.services)):
-        world.services[service]["last_demand"] = world.services[service]["demand"]
     if head["slots"] > 0:
-        arrivals = trace[head["first_slot"] + head["slot"]]
+        arrivals = episodes.traces[min(row, len(episodes.traces) - 1), head["first_slot"] + head["slot"]]
         for node in range(head["nodes"]):
             for service in range(len(world.services)):
                 world.cells[node, service]["arrival"] = arrivals[node, service]
     refresh(world)
+    note_demand(world, _sight(episodes, row), head["slot"] == 0)
 
 
 @small
@@ -66,9 +73,8 @@ def _next_turn(world: World, rules: Record) -> None:
 @helper
 def _restart(world: World, episodes: Episodes, row: int) -> None:
     head, rules = world.head, episodes.rules[0]
-    trace = episodes.traces[min(row, len(episodes.traces) - 1)]
     if head["drawn"]:
-        draw(world, episodes.recipes[0], trace)
+        draw(world, episodes.recipes[0], episodes.traces[row])
     else:
         head["instances"] += INCREMENT
         head["random"] = mix(head["instances"])
@@ -82,9 +88,7 @@ def _restart(world: World, episodes: Episodes, row: int) -> None:
     for node in range(head["nodes"]):
         for service in range(len(world.services)):
             world.cache[node, service] = False
-    _load_slot(world, trace)
-    for service in range(len(world.services)):
-        world.services[service]["last_demand"] = world.services[service]["demand"]
+    _load_slot(world, episodes, row)
     head["first_objective"] = head["running_cost"] = head["objective"]
     head["loaded"] = head["closed_cost"] = 0.0
     if episodes.sizes.shape[1] > 0:
@@ -105,18 +109,19 @@ def _report(world: World, report: Array, reward: float, trimmed: bool, loading: 
     report[DONE] = head["done"]
 
 
-@helper
+@small
 def _act(world: World, episodes: Episodes, row: int) -> None:
     head, rules, chosen = world.head, episodes.rules[0], episodes.chosen[row]
     node = head["node"]
     if episodes.sizes.shape[1] > 0:
         for service in range(len(chosen)):
             chosen[service] = episodes.codes[row] >> service & 1
-    trimmed = trim(world, node, chosen)
+    trimmed = not fits(world, node, chosen) and trim(world, node, chosen)
     gigabytes = 0.0
     for service in range(len(chosen)):
         gigabytes += world.services[service]["size"] * (chosen[service] > world.cache[node, service])
     assign(world, node, chosen)
+    note_set(world, _sight(episodes, row), node)
     commit(world, resolve(world))
 
     # A slot costs its objective plus its loading. Each slot's "improvement" rewards sum to
@@ -135,7 +140,7 @@ def _act(world: World, episodes: Episodes, row: int) -> None:
         head["closed_cost"] += after
         head["loaded"], head["running_cost"] = 0.0, head["first_objective"]
         head["slot"] += 1
-        _load_slot(world, episodes.traces[min(row, len(episodes.traces) - 1)])
+        _load_slot(world, episodes, row)
     _next_turn(world, rules)
 
 
@@ -150,15 +155,15 @@ def advance(worlds: Worlds, episodes: Episodes, observations: Array, start: int,
             _restart(world, episodes, row)
         else:
             _act(world, episodes, row)
-        observe(world, observations[row])
+        observe(world, _sight(episodes, row), observations[row])
         write_mask(world, head["node"], episodes.sizes[row], episodes.masks[row])
 
 
 @kernel
-def observe_all(worlds: Worlds, observations: Array) -> None:
+def observe_all(worlds: Worlds, episodes: Episodes, observations: Array) -> None:
     """Observe every row as it is."""
     for row in range(len(observations)):
-        observe(view(worlds, row), observations[row])
+        observe(view(worlds, row), _sight(episodes, row), observations[row])
 
 
 @kernel
@@ -170,6 +175,6 @@ def look(worlds: Worlds, episodes: Episodes, first: int, observations: Array, ma
     world.nodes[acting]["waiting"] = True
     for index in range(len(observations)):
         head["node"] = first + index
-        observe(world, observations[index])
+        observe(world, _sight(episodes, 0), observations[index])
         write_mask(world, first + index, episodes.sizes[0], masks[index])
     head["node"], world.nodes[acting]["waiting"] = acting, False

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from mec_env.kernels.jit import helper, small
+from mec_env.kernels.jit import choose, helper, small
 from mec_env.kernels.layout import Array, Record
 
 TOLERANCE = 1e-10  # of the demand, on the sum of loads
@@ -27,6 +27,11 @@ def set_pipe(pipe: Record, node: int, rate: float, own: float, cap: float, delay
 
 
 @small
+def _inverse_root(value: float) -> float:
+    return math.sqrt(value) * (1.0 / value)  # the processor overlaps these two; not so sqrt(1 / x)
+
+
+@small
 def _pour(pipes: Array, level: float) -> tuple[float, float, float]:
     """Set each load for a level. Returns their sum, its slope, and slope times delay, summed.
 
@@ -34,17 +39,17 @@ def _pour(pipes: Array, level: float) -> tuple[float, float, float]:
     level - delay above it. Taking the middle of those two and `own` needs no thresholds, so it
     stays right when `own` is above mu.
     """
-    near = math.sqrt(1.0 / level)
+    near = _inverse_root(level)
     near_slope = 0.5 * near * near * near
     total = slope = weighted = 0.0
     for index in range(len(pipes)):
         pipe = pipes[index]
-        far = math.sqrt(1.0 / max(level - pipe["delay"], 1e-100))
+        far = _inverse_root(max(level - pipe["delay"], 1e-100))
         local = pipe["rate"] - pipe["root"] * near
         imported = pipe["rate"] - pipe["root"] * far
         load = min(max(max(min(local, pipe["own"]), imported), 0.0), pipe["cap"])
-        far_part = 0.5 * pipe["root"] * far * far * far * (load == imported)
-        near_part = pipe["root"] * near_slope * ((load == local) & (load != imported))
+        far_part = 0.5 * pipe["root"] * far * (far * far) * (load == imported)
+        near_part = pipe["root"] * near_slope * (load == local) * (load != imported)
         pipe["load"] = load
         total += load
         slope += far_part + near_part
@@ -84,22 +89,21 @@ def fill(pipes: Array, demand: float, level: float) -> tuple[float, float]:
         excess = total - demand
         if abs(excess) <= TOLERANCE * demand:
             return level, excess
-        if excess > 0.0:
-            high = level
-        else:
-            low = level
+        # The sign of the excess is unpredictable, so what depends on it is a choice, not a branch.
+        high, low = choose(excess > 0.0, level, high), choose(excess > 0.0, low, level)
         if low >= high * (1.0 - 1e-15):
             break
         # Newton's step in (level - shift)^(-1/2), where shift is the mean delay of the pipes that
         # are moving: the loads are almost linear in that variable.
-        shift = weighted / slope
-        ratio = 1.0 + excess / (2.0 * (slope * level - weighted))
-        guess = shift + (level - shift) / (ratio * ratio) if ratio > 0.0 else math.inf
-        if excess < 0.0 and last["load"] - excess <= last["cap"]:
-            # The level at which the last pipe (the cloud) would take the whole shortfall.
-            guess = min(guess, _marginal(last, last["load"] - excess))
+        shift, reach = weighted / slope, 2.0 * (slope * level - weighted)
+        ratio = reach / (reach + excess)
+        guess = choose(ratio > 0.0, shift + (level - shift) * (ratio * ratio), math.inf)
+        # No higher than the level at which the last pipe (the cloud) would take the whole shortfall.
+        spill = last["load"] - excess
+        bounded = (excess < 0.0) & (spill <= last["cap"])
+        guess = min(guess, choose(bounded, _marginal(last, spill), math.inf))
         iteration += 1
-        if low < guess < high and (iteration < 10 or iteration % 2 == 0):
+        if (low < guess) & (guess < high) & ((iteration < 10) | (iteration % 2 == 0)):
             level = guess
         elif high == math.inf:
             level = 4.0 * low

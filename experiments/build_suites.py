@@ -1,0 +1,85 @@
+"""Improve the suites' best known placements and bounds. Stored instances never change.
+
+    python -m experiments.build_suites [SUITE ...]
+"""
+
+from __future__ import annotations
+
+import sys
+from typing import NamedTuple
+
+import numpy as np
+
+import baselines
+import mec_env
+from baselines.evaluation.suites import SUITES, Instance, load_suite, save_suite
+from baselines.solution import Solution, score, slots_of
+from mec_env import Scenario
+
+
+class Effort(NamedTuple):
+    instances: int
+    time_limit: float  # seconds for an instance, or for a slot
+    moves: int
+
+
+EFFORTS = {
+    "default": Effort(64, 60, 120_000),
+    "small": Effort(64, 60, 120_000),
+    "clusters": Effort(32, 60, 240_000),
+    "heavy": Effort(32, 30, 480_000),
+    "large": Effort(16, 25, 3_000_000),
+    "dynamic": Effort(16, 2, 60_000),
+}
+
+
+def best_sequence(scenario: Scenario, solutions: list[Solution]) -> Solution:
+    """The cheapest path, in hindsight, through all the placements of some solutions."""
+    pool = np.unique(np.concatenate([solution.caches for solution in solutions]), axis=0)
+    loaded = ((pool[None] & ~pool[:, None]) @ scenario.service_storage_gb).sum(axis=-1)
+    switching = scenario.loading_price * loaded
+    cost = scenario.loading_price * (pool @ scenario.service_storage_gb).sum(axis=-1)
+    came_from = []
+    for index, slot in enumerate(slots_of(scenario)):
+        if index:
+            came_from.append((cost[:, None] + switching).argmin(axis=0))
+            cost = (cost[:, None] + switching).min(axis=0)
+        cost = cost + [mec_env.schedule(slot, cache).objective for cache in pool]
+    path = [cost.argmin()]
+    for previous in reversed(came_from):
+        path.append(previous[path[-1]])
+    return score(scenario, pool[path[::-1]])
+
+
+def improved(scenario: Scenario, effort: Effort, known: Instance | None) -> Instance:
+    """An instance with the better of what is known and what is found now."""
+    proof = baselines.solve("exact", scenario, time_limit=effort.time_limit, moves=effort.moves)
+    solutions = [proof] + ([score(scenario, known.caches)] if known else [])
+    if scenario.num_slots:
+        for boost in (1, 2, 4):  # dearer loading stands in for foresight
+            dearer = scenario.replace(loading_price=boost * scenario.loading_price)
+            solutions.append(baselines.solve("planner", dearer, boost, moves=effort.moves // 2))
+    best = best_sequence(scenario, solutions)
+    bound = max(proof.bound or 0.0, known.bound if known else 0.0)
+    return Instance(scenario, best.caches, best.objective, min(bound, best.objective))
+
+
+def build(name: str) -> None:
+    """Write one suite, drawing its instances if it has no file yet."""
+    effort, preset = EFFORTS[name], mec_env.PRESETS[SUITES[name]]
+    try:
+        known: list[Instance | None] = list(load_suite(name))
+    except FileNotFoundError:
+        known = [None] * effort.instances
+    instances = []
+    for seed, old in enumerate(known):
+        scenario = old.scenario if old else mec_env.random_scenario(seed, **preset, split="suite")
+        instances.append(new := improved(scenario, effort, old))
+        print(f"{name} {seed}: {new.best:.6g}, gap {new.best / new.bound - 1:.3%}", flush=True)
+    save_suite(name, instances)
+
+
+if __name__ == "__main__":
+    baselines.solve("exact", mec_env.random_scenario(0))  # so that no time limit goes on compiling
+    for suite in sys.argv[1:] or EFFORTS:
+        build(suite)
