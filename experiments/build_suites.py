@@ -1,6 +1,6 @@
 """Improve the suites' best known placements and bounds. Stored instances never change.
 
-    python -m experiments.build_suites [SUITE ...]
+python -m experiments.build_suites [SUITE ...]
 """
 
 from __future__ import annotations

@@ -16,6 +16,7 @@ ENV_IDS = tuple(PRESETS)
 __all__ = [
     "ENV_IDS",
     "FEATURES",
+    "PRESETS",
     "EdgeCacheEnv",
     "Evaluator",
     "Flows",

@@ -38,7 +38,9 @@ def as_text(tables: Sequence[Table]) -> str:
     """Aligned columns, as wide as they need to be: a number is never cut short."""
     parts = []
     for table in tables:
-        grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        grid = RichTable(
+            box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
+        )
         for index, name in enumerate(table.header):
             grid.add_column(Text(name), justify="left" if index < table.labels else "right")
         for row in table.rows:
@@ -57,7 +59,9 @@ def schedule_tables(result: Schedule, cache: Flags, acting: int | None = None) -
     node_rows = [
         [
             name + " <- acts" * (node == acting),
-            ", ".join(f"{services[s]} ({result.edge_load[node, s]:.1f})" for s in np.flatnonzero(row))
+            ", ".join(
+                f"{services[s]} ({result.edge_load[node, s]:.1f})" for s in np.flatnonzero(row)
+            )
             or "-",
             f"{used[node]:.0f} of {scenario.node_storage_gb[node]:.0f}",
             f"{busy[node]:.0%}",

@@ -86,7 +86,7 @@ class BuiltSets:
     def _build(
         self, given: Tensor | None, best: bool, generator: torch.Generator | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Build sets, or follow `given` ones. Returns them in size order, with log-probabilities."""
+        """Build sets, or follow `given` ones. Returns them by size, with log-probabilities."""
         size_logits, taking = self._weights(best)
         rows, places = (torch.arange(n, device=taking.device) for n in self.sizes.shape)
         count = _pick(size_logits, best, generator) if given is None else given.sum(1)
@@ -98,7 +98,11 @@ class BuiltSets:
             later = places > last[:, None]
             fits = self.sizes + self.least[rows, more, None] <= room[:, None] + 1e-6
             logits = torch.where(later & fits, taking[rows, more, :, count - 1], 2 * _NEVER)
-            last = _pick(logits, best, generator) if given is None else (given & later).byte().argmax(1)
+            last = (
+                _pick(logits, best, generator)
+                if given is None
+                else (given & later).byte().argmax(1)
+            )
             log_prob = log_prob + torch.where(active, torch.log_softmax(logits, 1)[rows, last], 0.0)
             chosen[rows, last] |= active
             room = room - self.sizes[rows, last]

@@ -47,7 +47,7 @@ class Market(NamedTuple):
     """The K nodes that are open to bids, the acting one first. Rates are shares of the demand."""
 
     traits: Tensor  # (B, S, _TRAITS, K) what a node would bring a service
-    count: Tensor  # (B, 1, K) how many nodes each stands for: 0, 1, or more beyond the window
+    number: Tensor  # (B, 1, K) how many nodes each stands for: 0, 1, or more beyond the window
     settled: Tensor  # (B, S, 4) the first four traits, summed over the settled holders
     task_time: Tensor  # (B, S) one over the nearby demand, scaled
 
@@ -59,21 +59,21 @@ def _market(rows: Tensor) -> Market:
     rate = (cpu * (task_time / (0.6 * column(rows, "cycles") + 1e-6))[..., None]).clamp(max=20.0)
     one = torch.ones_like(rate)
     traits = [one, rate, rate * delay, local * delay, one * cpu, one * delay, one * cpu * delay]
-    count = (cpu > 0).float()
-    count[..., 1:] *= _ratio(rows[:, :1], "waiting").clamp(min=1.0)[..., None]
+    number = (cpu > 0).float()
+    number[..., 1:] *= _ratio(rows[:, :1], "waiting").clamp(min=1.0)[..., None]
     held, lag = _ratio(rows, "settled_rate"), column(rows, "settled_delay")
     copies, served = 2.0 * _ratio(rows, "settled_copies"), 4.0 * column(rows, "settled_demand")
     settled = torch.stack([copies, held, held * lag, served * lag], -1)
-    return Market(torch.stack(traits, 2), count, settled, task_time)
+    return Market(torch.stack(traits, 2), number, settled, task_time)
 
 
 def _outlook(market: Market, shares: Tensor) -> Tensor:
     """(B, S, _OUTLOOK): what each service would have, with the nodes split by `shares`."""
-    won = (market.traits[:, :, :4] * (shares * market.count)[:, :, None]).sum(-1)
+    won = (market.traits[:, :, :4] * (shares * market.number)[:, :, None]).sum(-1)
     copies, rate, delay, local = (market.settled + won).unbind(-1)
     spare = nn.functional.softplus(rate - 1.0, beta=8.0) + 0.02
     wait = torch.log(market.task_time * (copies + 0.1) / spare)
-    unsure = (shares * (1.0 - shares) * market.count).sum(-1)
+    unsure = (shares * (1.0 - shares) * market.number).sum(-1)
     parts = [wait, spare.log(), copies.log1p(), rate.log1p(), delay / (rate + 0.1), local.log1p()]
     return torch.stack([*parts, won[..., 0].log1p(), unsure.log1p(), 2.0 * shares[..., 0]], -1)
 

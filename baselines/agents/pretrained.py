@@ -28,7 +28,9 @@ def save_weights(network: ServiceNetwork, path: PathLike) -> None:
     """Write a network, atomically."""
     about = {"format": FORMAT, "features": FEATURES, "shape": network.shape}
     with replacing(path) as scratch:
-        scratch.write_bytes(safetensors.torch.save(network.state_dict(), {"mec-env": json.dumps(about)}))
+        scratch.write_bytes(
+            safetensors.torch.save(network.state_dict(), {"mec-env": json.dumps(about)})
+        )
 
 
 def load_weights(path: PathLike | None = None) -> ServiceNetwork:

@@ -14,7 +14,10 @@ from mec_env.checks import InputError, MissingExtraError
 from mec_env.text import printable
 
 app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
 for _name, _module in {
     "train": train,
@@ -35,7 +38,9 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _root(
-    version: bool = typer.Option(False, "--version", callback=_show_version, help="Show the version."),
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, help="Show the version."
+    ),
 ) -> None:
     """Cooperative service caching in mobile edge computing: train, compare and solve."""
 
@@ -44,7 +49,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. What the user can put right gets one line, and no traceback."""
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"warning: {message}", file=sys.stderr
+            )
             app(arguments, prog_name="mec-env")
     except (InputError, MissingExtraError, OSError, MemoryError) as error:
         print(f"error: {printable(str(error) or 'out of memory')}", file=sys.stderr)

@@ -20,14 +20,20 @@ if TYPE_CHECKING:
     from baselines.evaluation.comparison import Entrant
     from baselines.training.run import Run
 
-POLICY_HELP = f"A run folder, or NAME or NAME:key=value,... with NAME one of: {', '.join(POLICIES)}."
-Env = Annotated[str | None, typer.Option(help=f"One of {', '.join(ENV_IDS)}. [default: {ENV_IDS[0]}]")]
+POLICY_HELP = (
+    f"A run folder, or NAME or NAME:key=value,... with NAME one of: {', '.join(POLICIES)}."
+)
+Env = Annotated[
+    str | None, typer.Option(help=f"One of {', '.join(ENV_IDS)}. [default: {ENV_IDS[0]}]")
+]
 ScenarioFile = Annotated[
     Path | None, typer.Option("--scenario", help="A scenario file, in place of random instances.")
 ]
 Set = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="An option of the environment. Repeat for more."),
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="An option of the environment. Repeat for more."
+    ),
 ]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
@@ -73,7 +79,13 @@ def print_json(document: Any) -> None:
 def progress_bars() -> Iterator[Callable[..., None]]:
     """Give a function of a phase, its done and total, and a remark. Bars go to standard error."""
     remarks = TextColumn("{task.fields[remark]}", markup=False)
-    columns = "{task.description}", BarColumn(20), MofNCompleteColumn(), TimeElapsedColumn(), remarks
+    columns = (
+        "{task.description}",
+        BarColumn(20),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        remarks,
+    )
     bars, tasks = Progress(*columns, console=Console(stderr=True), redirect_stdout=False), {}
 
     def report(phase: str, done: int, total: int, remark: str = "") -> None:

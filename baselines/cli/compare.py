@@ -19,12 +19,18 @@ _PAPER = ["ice", "noncooperative", "greedy"]
 
 
 def command(
-    policies: Annotated[list[str] | None, Argument(help=common.POLICY_HELP, show_default=False)] = None,
-    suite: Annotated[str | None, Option(help="default, small, heavy, clusters, large or dynamic.")] = None,
+    policies: Annotated[
+        list[str] | None, Argument(help=common.POLICY_HELP, show_default=False)
+    ] = None,
+    suite: Annotated[
+        str | None, Option(help="default, small, heavy, clusters, large or dynamic.")
+    ] = None,
     env: common.Env = None,
     scenario: common.ScenarioFile = None,
     pairs: common.Set = None,
-    instances: Annotated[int | None, Option(help="How many. [default: 32, or the whole suite]")] = None,
+    instances: Annotated[
+        int | None, Option(help="How many. [default: 32, or the whole suite]")
+    ] = None,
     seed: common.Seed = 0,
     plot: Annotated[Path | None, Option(help="Write a plot: .png, .svg or .pdf.")] = None,
     force: common.Force = False,
@@ -47,11 +53,14 @@ def command(
     if len(trained) == len(runs):
         runs = dict.fromkeys(_PAPER) | runs
     entrants: dict[str, Any] = {
-        (name if run else label_of(name)): (run.entrant() if run else name) for name, run in runs.items()
+        (name if run else label_of(name)): (run.entrant() if run else name)
+        for name, run in runs.items()
     }
     options = common.environment_options(pairs, scenario)
     if rules := [key for key in options if key in PLAY_OPTIONS]:
-        raise InputError(f"{rules[0]} does not change the instances; each run plays as it was trained")
+        raise InputError(
+            f"{rules[0]} does not change the instances; each run plays as it was trained"
+        )
     if trained and suite is None and env is None and scenario is None:
         kept = {key: value for key, value in trained[0].options.items() if key not in PLAY_OPTIONS}
         env, options = trained[0].settings.env, kept | options

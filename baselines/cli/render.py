@@ -21,13 +21,19 @@ from mec_env.registry import DEFAULT_ID
 
 
 def command(
-    out: Annotated[Path, Option(help="A .png, .svg or .pdf of the solution, or a .gif of an episode.")],
-    file: Annotated[Path | None, Argument(help="A scenario file. [default: an instance of --env]")] = None,
+    out: Annotated[
+        Path, Option(help="A .png, .svg or .pdf of the solution, or a .gif of an episode.")
+    ],
+    file: Annotated[
+        Path | None, Argument(help="A scenario file. [default: an instance of --env]")
+    ] = None,
     policy: Annotated[str, Option(help=common.POLICY_HELP)] = "ice",
     env: common.Env = None,
     pairs: common.Set = None,
     seed: common.Seed = 0,
-    frames: Annotated[int, Option(help="The most frames of a GIF; longer episodes skip steps.")] = 50,
+    frames: Annotated[
+        int, Option(help="The most frames of a GIF; longer episodes skip steps.")
+    ] = 50,
     force: common.Force = False,
 ) -> None:
     """Draw a policy's solution, or animate its episode. Of a trace, the test span is played."""
@@ -37,7 +43,9 @@ def command(
 
     kind = choice("picture type", out.suffix.lower(), (*PICTURE_TYPES, ".gif"))
     common.check_output(out, force)
-    scenario = held_out(env or DEFAULT_ID, common.environment_options(pairs, file), "test", 1, seed)[0]
+    scenario = held_out(
+        env or DEFAULT_ID, common.environment_options(pairs, file), "test", 1, seed
+    )[0]
     entrant = common.entrant_of(policy)
     if kind == ".gif":
         with common.progress_bars() as report:
@@ -50,11 +58,15 @@ def command(
     print(f"Wrote {out}")
 
 
-def _episode(entrant: Any, scenario: Scenario, seed: int, most: int, report: Callable[..., None]) -> list[Any]:
+def _episode(
+    entrant: Any, scenario: Scenario, seed: int, most: int, report: Callable[..., None]
+) -> list[Any]:
     agent, named = entrant.policy, isinstance(entrant.policy, str)
     if named and is_scored_alone(agent):
         scenario = scenario.replace(links="none")
-    envs = environment_for([scenario], render_mode="rgb_array", **options_for(agent) | entrant.options)
+    envs = environment_for(
+        [scenario], render_mode="rgb_array", **options_for(agent) | entrant.options
+    )
     actor = actor_of(make_policy(agent, envs, seed) if named else agent, envs)
     observations, horizon = envs.reset(seed=seed)[0], envs.envs[0].horizon
     shown = set(np.linspace(0, horizon, most).round().astype(int).tolist())

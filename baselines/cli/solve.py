@@ -33,15 +33,19 @@ def command(
     if scenario.num_slots:
         print(f"The tables are of the last slot: {headline(solution.schedule)}")
         print(
-            f"{printable(label)}: total cost {solution.objective:#.4g} over {scenario.num_slots} slots, "
-            f"of which loading {solution.loading_cost:#.4g}" + ", OVERLOADED" * (not solution.feasible)
+            f"{printable(label)}: total cost {solution.objective:#.4g} "
+            f"over {scenario.num_slots} slots, of which loading {solution.loading_cost:#.4g}"
+            + ", OVERLOADED"
+            * (not solution.feasible)
         )
     else:
         print(f"{printable(label)}: {headline(solution.schedule)}")
     if (exact := solution.exact_objective) is not None:
         print(f"Under exact routing, which the links can really carry, it costs {exact:#.4g}.")
     if solution.bound:
-        print(f"Lower bound {solution.bound:#.4g}, gap {solution.objective / solution.bound - 1:.3%}.")
+        print(
+            f"Lower bound {solution.bound:#.4g}, gap {solution.objective / solution.bound - 1:.3%}."
+        )
     print(f"Objective evaluations: {solution.evaluations:,}.")
 
 
@@ -54,7 +58,9 @@ def _values(solution: Solution) -> dict[str, Any]:
     values["cache"] = (solution.cache * 1).tolist()
     if solution.scenario.num_slots:
         values["caches"] = (solution.caches * 1).tolist()
-    values |= {key: getattr(result, key).tolist() for key in ("edge_load", "cloud_load", "unserved")}
+    values |= {
+        key: getattr(result, key).tolist() for key in ("edge_load", "cloud_load", "unserved")
+    }
     if result.routable:
         values["flows"] = {key: column.tolist() for key, column in vars(result.flows).items()}
     return values

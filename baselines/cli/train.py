@@ -10,7 +10,15 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from baselines.cli.common import Env, Json, ScenarioFile, Set, environment_options, print_json, progress_bars
+from baselines.cli.common import (
+    Env,
+    Json,
+    ScenarioFile,
+    Set,
+    environment_options,
+    print_json,
+    progress_bars,
+)
 from baselines.policies.catalogue import read_pairs
 from baselines.training.settings import ALGORITHMS, TrainSettings
 from mec_env import InputError
@@ -18,17 +26,31 @@ from mec_env.text import Table, as_text
 
 
 def command(
-    out: Annotated[Path | None, Option(help="The run folder. [default: a new one in runs/]")] = None,
-    steps: Annotated[int | None, Option(help=f"Environment steps. [default: {TrainSettings.steps}]")] = None,
+    out: Annotated[
+        Path | None, Option(help="The run folder. [default: a new one in runs/]")
+    ] = None,
+    steps: Annotated[
+        int | None, Option(help=f"Environment steps. [default: {TrainSettings.steps}]")
+    ] = None,
     env: Env = None,
     scenario: ScenarioFile = None,
     pairs: Set = None,
-    algo: Annotated[str | None, Option(help=f"One of {', '.join(ALGORITHMS)}; the first by default.")] = None,
-    network: Annotated[str | None, Option(help="service (the default for maskable-ppo) or mlp.")] = None,
+    algo: Annotated[
+        str | None, Option(help=f"One of {', '.join(ALGORITHMS)}; the first by default.")
+    ] = None,
+    network: Annotated[
+        str | None, Option(help="service (the default for maskable-ppo) or mlp.")
+    ] = None,
     imitate: Annotated[int | None, Option(help="Episodes of the planner to imitate first.")] = None,
-    init: Annotated[str | None, Option(help="Start from 'pretrained' or a weights.safetensors.")] = None,
-    hyper: Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="An argument for SB3.")] = None,
-    seed: Annotated[int | None, Option(help="The same seed gives the same run. [default: 0]")] = None,
+    init: Annotated[
+        str | None, Option(help="Start from 'pretrained' or a weights.safetensors.")
+    ] = None,
+    hyper: Annotated[
+        list[str] | None, Option(metavar="KEY=VALUE", help="An argument for SB3.")
+    ] = None,
+    seed: Annotated[
+        int | None, Option(help="The same seed gives the same run. [default: 0]")
+    ] = None,
     threads: Annotated[int | None, Option(help="Threads for torch. [default: 1]")] = None,
     resume: Annotated[bool, Option("--resume", help="Continue the run in --out.")] = False,
     checkpoint_seconds: Annotated[float, Option(help="Time between checkpoints.")] = 30.0,
@@ -100,4 +122,6 @@ def _check_unchanged(folder: Path, chosen: dict[str, Any]) -> None:
         if (as_scenario(value) if key == "scenario" else value) != stored["options"].get(key):
             changed.append(key)
     if changed:
-        raise InputError(f"{changed[0]} differs from that of the run in {folder}; --resume cannot change it")
+        raise InputError(
+            f"{changed[0]} differs from that of the run in {folder}; --resume cannot change it"
+        )

@@ -147,7 +147,9 @@ def compare(
         raise InputError("a suite's instances are frozen; drop the environment and its options")
     else:
         frozen = load_suite(suite)
-        taken = frozen[: None if instances is None else integer("instances", instances, 1, len(frozen))]
+        taken = frozen[
+            : None if instances is None else integer("instances", instances, 1, len(frozen))
+        ]
         scenarios = [one.scenario for one in taken]
         best, bound = [one.best for one in taken], [one.bound for one in taken]
         title = f"Suite {suite}, {len(taken)} of {len(frozen)} instances"

@@ -16,7 +16,9 @@ PLAY_OPTIONS = ("action", "observation", "reward", "order", "horizon")
 WINDOW = 24  # slots of an episode on a long trace, unless `slots` says otherwise
 
 
-def held_out(env_id: str, options: dict[str, Any], split: str, count: int, seed: int) -> list[Scenario]:
+def held_out(
+    env_id: str, options: dict[str, Any], split: str, count: int, seed: int
+) -> list[Scenario]:
     """Up to `count` instances that training never meets, from "validation" or "test".
 
     Random instances come from that split. A trace gives the consecutive windows of that span. A

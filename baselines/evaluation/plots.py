@@ -37,15 +37,17 @@ def log_ticks(axis: Any, low: float, high: float) -> None:
 def draw_ratios(axes: Axes, samples: Mapping[str, Floats], reference: str) -> None:
     """A row for each policy: its ratio on each instance, and their mean with its interval."""
     for row, values in enumerate(samples.values()):
-        spread = np.linspace(-0.2, 0.2, len(values) + 2)[1:-1]
-        axes.plot(values, row + spread, ".", color=COLOURS[0], alpha=0.3, markeredgewidth=0)
+        spread = np.linspace(-0.2, 0.2, values.size + 2)[1:-1]
+        axes.plot(values.ravel(), row + spread, ".", color=COLOURS[0], alpha=0.3, markeredgewidth=0)
         mean, low, high = estimate(values)
         axes.plot([low or mean, high or mean], [row, row], color="black", linewidth=2)
         axes.plot(mean, row, "D", color="black", markersize=4)
     axes.axvline(1.0, color="grey", linewidth=1, zorder=0)
     axes.set_yticks(range(len(samples)), [plain(label) for label in samples])
     axes.set(xscale="log", ylim=(len(samples) - 0.5, -0.5))
-    axes.set_xlabel(f"objective over {reference} (lower is better)\ndots: instances; bar: mean, 95% interval")
+    axes.set_xlabel(
+        f"objective over {reference} (lower is better)\ndots: instances; bar: mean, 95% interval"
+    )
     log_ticks(axes.xaxis, *axes.get_xlim())
 
 
@@ -59,9 +61,13 @@ def draw_profile(axes: Axes, samples: Mapping[str, Floats]) -> None:
         lines += axes.step([0, *gaps, widest], [*shares, 1], where="post", **style)
     axes.set_xscale("symlog", linthresh=1.0)
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}%"))
-    axes.set(xlim=(-0.05, widest), xlabel="gap to the best known", ylabel="share of instances within it")
+    axes.set(
+        xlim=(-0.05, widest), xlabel="gap to the best known", ylabel="share of instances within it"
+    )
     labels = [plain(label) for label in samples]
-    axes.legend(lines, labels, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    axes.legend(
+        lines, labels, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+    )
 
 
 def comparison_figure(comparison: Comparison) -> Figure:

@@ -11,6 +11,8 @@ from scipy import stats
 
 from mec_env.checks import Floats
 
+_RESAMPLES = 5_000
+
 
 class Estimate(NamedTuple):
     """A value and its 95% interval, which is None when there is only one sample."""
@@ -26,13 +28,18 @@ def interquartile_mean(values: Floats, axis: int = 0) -> Any:
 
 
 def estimate(values: ArrayLike, statistic: Callable[..., Any] = np.mean) -> Estimate:
-    """A statistic of independent samples, with a seeded percentile bootstrap."""
-    samples = np.asarray(values, np.float64)
-    if len(samples) < 2:
-        return Estimate(float(statistic(samples)), None, None)
-    draws = np.random.default_rng(0).choice(samples, (5_000, len(samples)))
+    """A statistic over instances, with a seeded percentile bootstrap.
+
+    Values of shape (seeds, instances) are averaged over seeds, and both axes are resampled.
+    """
+    samples, rng = np.atleast_2d(np.asarray(values, np.float64)), np.random.default_rng(0)
+    value, (seeds, instances) = float(statistic(samples.mean(axis=0))), samples.shape
+    if samples.size < 2:
+        return Estimate(value, None, None)
+    means = rng.multinomial(seeds, np.full(seeds, 1 / seeds), _RESAMPLES) @ samples / seeds
+    draws = np.take_along_axis(means, rng.integers(instances, size=means.shape), axis=1)
     low, high = np.percentile(statistic(draws, axis=1), [2.5, 97.5])
-    return Estimate(float(statistic(samples)), float(low), float(high))
+    return Estimate(value, float(low), float(high))
 
 
 def ratios(values: ArrayLike, references: ArrayLike) -> Floats:

@@ -88,7 +88,9 @@ def _propose(world: World, walk: Walk) -> int:
         if where < 0.2:  # a node that shares a service with the last
             movers[index] = _holder(world, stream, _member(stream, world.cache[movers[index - 1]]))
         elif where < 0.8:
-            movers[index] = world.links[first["first"] + below(stream, first["last"] - first["first"])]
+            movers[index] = world.links[
+                first["first"] + below(stream, first["last"] - first["first"])
+            ]
         else:
             movers[index] = below(stream, nodes)
         if movers[index] == movers[0] or movers[index] == movers[index - 1]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from mec_env.kernels.jit import kernel
 from mec_env.kernels.layout import Array, Worlds, record, view
 from mec_env.kernels.service import solve
@@ -46,12 +44,12 @@ def list_crews(
             else:
                 while not crew >> (seat := seat - 1) & 1:
                     pass
-                crew ^= np.int64(1) << seat
+                crew ^= 1 << seat
                 cells[seats[seat]["node"], service]["rate"] = 0.0
                 gains -= seats[seat]["gain"]
                 surcharges -= seats[seat]["surcharge"]
             seat += 1
-        crew |= np.int64(1) << seat
+        crew |= 1 << seat
         cells[seats[seat]["node"], service]["rate"] = max(seats[seat]["rate"], 1e-300)
         gains += seats[seat]["gain"]
         surcharges += seats[seat]["surcharge"]

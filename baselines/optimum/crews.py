@@ -29,7 +29,7 @@ def crew_model(
     seats = np.zeros(len(model.node), SEAT)
     seats["node"], seats["rate"], seats["gain"] = model.node, modes.rate[keep], dual.gain[keep]
     # A node's surcharge is at least that of each of its seats, and so at least their mean.
-    seats["surcharge"] = dual.surcharge[keep] / modes.count[model.mode]
+    seats["surcharge"] = dual.surcharge[keep] / modes.size[model.mode]
     allowance, room = objective * (1 + 1e-9) - dual.bound, _MOST_CREWS
     for service in range(scenario.num_services):
         own, crews = np.flatnonzero(model.service == service), np.zeros(room + 1, CREW)

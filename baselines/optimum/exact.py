@@ -23,7 +23,9 @@ _MOST_SEATS = 20_000  # beyond this HiGHS does not solve the first relaxation in
 _STATUS = highspy.HighsModelStatus
 
 
-def exact(problem: Problem, time_limit: float = 60.0, gap: float = 1e-6, moves: int = MOVES) -> Found:
+def exact(
+    problem: Problem, time_limit: float = 60.0, gap: float = 1e-6, moves: int = MOVES
+) -> Found:
     """Start from the planner's placement and the Lagrangian bound; close the gap with a MILP.
 
     Stops when objective / bound - 1 is at most `gap`, or after about `time_limit` seconds.
@@ -35,7 +37,7 @@ def exact(problem: Problem, time_limit: float = 60.0, gap: float = 1e-6, moves: 
     dual = best_dual(scenario, modes, proof.cache)
     proof.bound = max(dual.bound, 0.0)
     keep = dual.bound + dual.surcharge <= proof.objective * (1 + 1e-9)
-    keep &= (keep.sum(axis=1) >= modes.count)[:, None]
+    keep &= (keep.sum(axis=1) >= modes.size)[:, None]
     if can_list(scenario) and not proof.finished() and keep.sum() <= _MOST_SEATS:
         with contextlib.suppress(OverflowError):  # the Lagrangian bound still stands
             if model := crew_model(scenario, modes, keep, dual, proof.objective):

@@ -59,9 +59,9 @@ def dual_at(scenario: Scenario, modes: Modes, price: Floats, softness: float) ->
     served, cloud_gain = _best_load(price, cloud_rate, 0.0, cloud_price, cloud_cap)
     worth = (price * demand - cloud_gain) * per_task
 
-    # A node's options: a mode with its count - 1 best services, and any other as the last.
+    # A node's options: a mode with its size - 1 best services, and any other as the last.
     rank = np.argsort(np.argsort(np.where(modes.allowed, -gain, 1.0), axis=1), axis=1)
-    certain = rank < modes.count[:, None] - 1
+    certain = rank < modes.size[:, None] - 1
     rest = (gain * certain).sum(axis=1, keepdims=True)
     option = np.where(certain | ~modes.allowed, -np.inf, rest + gain)
     node_gain = np.zeros(scenario.num_nodes)
@@ -72,7 +72,9 @@ def dual_at(scenario: Scenario, modes: Modes, price: Floats, softness: float) ->
     taken = weight + certain * weight.sum(axis=1, keepdims=True)
     served += (load * taken * modes.scale[:, None]).sum(axis=0)
     bound = float(worth.sum() - node_gain.sum())
-    surcharge = node_gain[modes.node, None] - np.where(certain, option.max(1, keepdims=True), option)
+    surcharge = node_gain[modes.node, None] - np.where(
+        certain, option.max(1, keepdims=True), option
+    )
     smooth = bound - softness * np.log(total).sum()
     return Dual(bound, price, worth, gain, surcharge, smooth, (demand - served) * per_task)
 

@@ -18,13 +18,13 @@ Integers = NDArray[np.int64]
 
 
 class Modes(NamedTuple):
-    """M modes. In a mode a node caches `count` of the `allowed` services, at known rates.
+    """M modes. In a mode a node caches `size` of the `allowed` services, at known rates.
 
     Under the equal split a mode is a number of services; under the others it is one set.
     """
 
     node: Integers  # (M,)
-    count: Integers  # (M,)
+    size: Integers  # (M,)
     allowed: Flags  # (M, S)
     rate: Floats  # (M, S)
     cap: Floats  # (M, S) the most load

@@ -28,7 +28,7 @@ class SeatModel(LinearModel):
         chosen, every = self.variables(len(kept), 1.0), np.arange(len(kept))
         self.binaries = [seats, chosen]
         self.rows(scenario.num_nodes, (modes.node[kept], chosen, 1.0), high=1.0)
-        self.rows(len(kept), (mode, seats, 1.0), (every, chosen, -modes.count[kept]), low=0, high=0)
+        self.rows(len(kept), (mode, seats, 1.0), (every, chosen, -modes.size[kept]), low=0, high=0)
         self.each((seats, 1.0), (chosen[mode], -1.0), high=0.0)
         sizes, room = scenario.service_storage_gb[self.service], room_of(scenario)[modes.node[kept]]
         self.rows(len(kept), (mode, seats, sizes), (every, chosen, -room), high=0.0)

@@ -44,7 +44,9 @@ class TangentModel(SeatModel):
         self.each((self.used[seats:], 1.0), low=1.0)
         self.each((self.busy, 1.0), (self.used, -self.most_busy), high=0.0)
         own = np.minimum(scenario.arrivals[self.node, self.service] / self.rate[:seats], 1.0)
-        self.each((self.busy[:seats], 1.0), (self.used[:seats], -own), (self.imported, -1.0), high=0)
+        self.each(
+            (self.busy[:seats], 1.0), (self.used[:seats], -own), (self.imported, -1.0), high=0
+        )
 
         self._serve_and_pay()
         for point in _FIRST_POINTS:
@@ -65,13 +67,19 @@ class TangentModel(SeatModel):
         cost = self.variables(len(every), cost=1.0)
         self.binaries.append(overloaded)
         wanted = self.demand > 0
-        self.rows(len(every), (owner, self.busy, share), (every, unserved, 1), low=wanted, high=wanted)
+        self.rows(
+            len(every), (owner, self.busy, share), (every, unserved, 1), low=wanted, high=wanted
+        )
         self.each((unserved, 1.0), (overloaded, -1.0), high=0.0)
         self.each((cost, 1.0), (overloaded, -penalty), (unserved, -penalty), low=0.0)
         self.rows(
             len(every),
             (owner, self.queueing, self.per_task[owner] / self.unit),
-            (self.service, self.imported, (share[:seats] * scenario.lan_delay_s[self.node]) / self.unit),
+            (
+                self.service,
+                self.imported,
+                (share[:seats] * scenario.lan_delay_s[self.node]) / self.unit,
+            ),
             (every, self.busy[seats:], share[seats:] * cloud_prices(scenario) / self.unit),
             (every, overloaded, -penalty),
             (every, cost, -1.0),
@@ -82,7 +90,11 @@ class TangentModel(SeatModel):
 
     def _route(self, share: Floats) -> None:
         """Nodes serve only tasks that exist, and that a link can bring them."""
-        scenario, services, busy = self.scenario, self.scenario.num_services, self.busy[: len(share)]
+        scenario, services, busy = (
+            self.scenario,
+            self.scenario.num_services,
+            self.busy[: len(share)],
+        )
         arrivals = (scenario.arrivals * self.per_task).ravel()
         first, cell = scenario.neighbours.first, self.node * services + self.service
         if scenario.neighbours.grouped:
@@ -113,7 +125,9 @@ class TangentModel(SeatModel):
         used = np.maximum(values[self.used], 1e-9)
         points = np.clip(values[self.busy] / used, 0.0, np.minimum(self.most_busy, 1 - 1e-4))
         true = used * points / (1.0 - points)
-        queues = np.flatnonzero((true * (1 - tolerance) > values[self.queueing] + 1e-7) & (used > 1e-4))
+        queues = np.flatnonzero(
+            (true * (1 - tolerance) > values[self.queueing] + 1e-7) & (used > 1e-4)
+        )
         self.add_tangents(queues, points[queues])
         return len(queues)
 
@@ -126,5 +140,7 @@ class TangentModel(SeatModel):
         """Add the tangents at a placement's optimal loads."""
         seats = self.seats_of(cache)
         queues = np.concatenate([seats, len(self.mode) + np.arange(len(self.demand))])
-        loads = np.concatenate([result.edge_load[self.node, self.service][seats], result.cloud_load])
+        loads = np.concatenate(
+            [result.edge_load[self.node, self.service][seats], result.cloud_load]
+        )
         self.add_tangents(queues, np.minimum(loads / self.rate[queues], 1 - 1e-4))

@@ -17,7 +17,9 @@ from mec_env import InputError, Scenario
 from mec_env.checks import Flags, choice, known_keys, show
 
 
-def _exact(problem: Problem, time_limit: float = 60.0, gap: float = 1e-6, moves: int = MOVES) -> Found:
+def _exact(
+    problem: Problem, time_limit: float = 60.0, gap: float = 1e-6, moves: int = MOVES
+) -> Found:
     from baselines.optimum.exact import exact  # HiGHS and SciPy are slow to load
 
     return exact(problem, time_limit, gap, moves)

@@ -132,14 +132,19 @@ class OnlineIce(Player):
         row = self.rows[index]
         if fresh:
             self._sets[index] = feasible_sets(scenario)
-        current, proposal = row.cache[row.node], random_sets(self._sets[index], [row.node], self.rng)[0]
+        current, proposal = (
+            row.cache[row.node],
+            random_sets(self._sets[index], [row.node], self.rng)[0],
+        )
         before, after = (row.evaluate(self.action_for(chosen)) for chosen in (current, proposal))
         self.evaluations += 1  # `before` is what the last step reported
         return np.asarray(proposal if accepts(after - before, self.omega, self.rng) else current)
 
 
-def best_rollout(agent: Any, scenario: Scenario, samples: int, seed: int | None) -> tuple[Flags, int]:
-    """The best (slots, N, S) placements of one greedy and some sampled episodes, and their steps."""
+def best_rollout(
+    agent: Any, scenario: Scenario, samples: int, seed: int | None
+) -> tuple[Flags, int]:
+    """The best (slots, N, S) placements of a greedy and some sampled episodes; their steps."""
     if integer("samples", samples, 1) > 1 and scenario.num_slots:
         raise InputError("picking the best of several episodes would look ahead; use samples=1")
     envs = environment_for([scenario] * samples)
@@ -163,7 +168,9 @@ def make_policy(name: str, env: Any, seed: int | None = None, **options: Any) ->
         return Agent.load(options.get("weights"), _is_discrete(env))
     agent = Agent.load(options.get("weights"))
 
-    def plan(scenario: Scenario, slot: int, start: Flags, rng: np.random.Generator) -> tuple[Flags, int]:
+    def plan(
+        scenario: Scenario, slot: int, start: Flags, rng: np.random.Generator
+    ) -> tuple[Flags, int]:
         caches, evaluations = best_rollout(agent, scenario, samples, int(rng.integers(2**32)))
         return caches[0], evaluations
 

@@ -38,7 +38,9 @@ def solve(policy: Any, scenario: ScenarioLike, seed: int | None = 0, **options: 
 
             agent = Agent.load(options.get("weights"))
             began = time.perf_counter()
-            caches, extra["evaluations"] = best_rollout(agent, scenario, options.get("samples", 1), seed)
+            caches, extra["evaluations"] = best_rollout(
+                agent, scenario, options.get("samples", 1), seed
+            )
         else:
             envs = environment_for([scenario])
             player = make_policy(name, envs, seed, **options)
@@ -46,7 +48,9 @@ def solve(policy: Any, scenario: ScenarioLike, seed: int | None = 0, **options: 
             extra["evaluations"] = player.evaluations + envs.envs[0].horizon
     elif not (callable(policy) or hasattr(policy, "predict")):
         raise InputError(f"policy is {show(policy)}; it must be a name, a model or a function")
-    elif not hasattr(policy, "predict") and list(inspect.signature(policy).parameters) == ["scenario"]:
+    elif not hasattr(policy, "predict") and list(inspect.signature(policy).parameters) == [
+        "scenario"
+    ]:
         caches = policy(scenario)
     else:
         envs = environment_for([scenario], **options_for(policy) | options)

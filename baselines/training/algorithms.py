@@ -32,7 +32,9 @@ class Recipe:
         probe.reset()
         self.horizon, self._example = probe.envs[0].horizon, probe.batch.settings.example
         if settings.algo == "dqn" and not probe.batch.settings.discrete:
-            raise InputError("DQN needs Discrete actions, so at most 12 services; use another algorithm")
+            raise InputError(
+                "DQN needs Discrete actions, so at most 12 services; use another algorithm"
+            )
         known = [key for key in inspect.signature(self.algorithm).parameters if key not in _OURS]
         known_keys("hyperparameter", settings.hyper, [*known, "n_envs", *["group"] * self.shared])
         self.hyper = self._defaults() | settings.hyper
@@ -48,7 +50,7 @@ class Recipe:
         return self.settings.network == "service"
 
     def _defaults(self) -> dict[str, Any]:
-        """Ours were tuned on the validation split. SB3's networks keep SB3's own, on 8 environments."""
+        """Ours were tuned on the validation split. SB3's networks keep nearly all of SB3's."""
         if self.shared:
             warm, moving = self.settings.imitate or self.settings.init, self._example.num_slots
             return {
@@ -90,7 +92,9 @@ class Recipe:
                 options = {"device": "cpu", "seed": settings.seed % 2**32} | hyper
                 model = self.algorithm(policy, self.env, **options)
         except (AssertionError, TypeError, ValueError) as error:
-            raise InputError(f"SB3 refuses the hyperparameters {settings.hyper}: {error}") from error
+            raise InputError(
+                f"SB3 refuses the hyperparameters {settings.hyper}: {error}"
+            ) from error
         if start is not None:
             model.policy.network.load_state_dict(start.state_dict())
         return model

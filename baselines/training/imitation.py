@@ -1,4 +1,4 @@
-"""A warm start: the shared network learns the planner's sets, for the acting node and those after."""
+"""A warm start: the shared network learns the planner's sets, for this node and the next."""
 
 from __future__ import annotations
 
@@ -22,7 +22,8 @@ _SECOND_ROUNDS = 0.2  # the share that is kept: without a trace, they only repea
 
 def lesson(env_id: str, options: dict[str, Any], episodes: int, seed: int) -> tuple[Tensor, Tensor]:
     """Observations, and for each the (1 + AHEAD, S) sets that the planner gives the nodes in it."""
-    envs = EdgeCacheVectorEnv(episodes, preset=preset_of(env_id), **options | {"action": "multibinary"})
+    options = options | {"action": "multibinary"}
+    envs = EdgeCacheVectorEnv(episodes, preset=preset_of(env_id), **options)
     example = envs.batch.settings.example
     nodes, services = example.num_nodes, example.num_services
     shown = record(f"planner:moves={_MOVES_PER_NODE * nodes}", envs, seed)
@@ -45,15 +46,20 @@ def study(policy: Any, observations: Tensor, labels: Tensor, span: tuple[float, 
     listed = not policy.action_space.shape
     order = torch.cat([torch.randperm(len(labels)) for _ in range(_PASSES)])
     batches = order.split(_BATCH) if len(order) else ()
-    for batch, progress in zip(batches, np.linspace(*span, len(batches), endpoint=False), strict=True):
+    for batch, progress in zip(
+        batches, np.linspace(*span, len(batches), endpoint=False), strict=True
+    ):
         rows, sets = rows_of(observations[batch]), labels[batch].float()
         scores, _, bids = policy.network(rows)
         actions = sets[:, 0] @ 2.0 ** torch.arange(sets.shape[2]) if listed else sets[:, 0]
-        choices = (ListedSets if listed else BuiltSets)(scores, column(rows, "size_over_storage"), None)
+        choices = (ListedSets if listed else BuiltSets)(
+            scores, column(rows, "size_over_storage"), None
+        )
         shares = (sets / sets.sum(2, keepdim=True).clamp(min=1.0)).transpose(1, 2)
         foresight = (shares * bids.log_softmax(1)).sum() / shares.sum().clamp(min=1.0)
         for group in policy.optimizer.param_groups:
-            group["lr"] = _LEARNING_RATE * min(0.1 + 20.0 * progress, 1.0 - progress)
+            # A plain float: torch would refuse to load a checkpoint that holds a NumPy one.
+            group["lr"] = _LEARNING_RATE * float(min(0.1 + 20.0 * progress, 1.0 - progress))
         policy.optimizer.zero_grad()
         (-choices.log_prob(actions).mean() - foresight).backward()
         torch.nn.utils.clip_grad_norm_(policy.parameters(), 1.0)

@@ -30,7 +30,11 @@ class Journal:
     def __init__(self, run: Run, model: Any, validation: Validation, interval: float) -> None:
         self.run, self.model, self.validation, self.interval = run, model, validation, interval
         if not hasattr(model, "mec_env_progress"):
-            model.mec_env_progress = {"imitated": 0, "references": validation.references(), "agent": []}
+            model.mec_env_progress = {
+                "imitated": 0,
+                "references": validation.references(),
+                "agent": [],
+            }
         self.progress: dict[str, Any] = model.mec_env_progress
         self._saved = -float("inf")
         self._events = _Events(str(run.folder / "tensorboard" / "agent"), model.num_timesteps)

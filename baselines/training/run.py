@@ -48,7 +48,10 @@ class Run:
     def save(self) -> None:
         """Write the settings and versions."""
         settings = dataclasses.asdict(self.settings)
-        write_json(self.folder / "run.json", {"format": FORMAT, "settings": settings, "versions": versions()})
+        write_json(
+            self.folder / "run.json",
+            {"format": FORMAT, "settings": settings, "versions": versions()},
+        )
 
     @property
     def model_path(self) -> Path:
@@ -81,7 +84,9 @@ class Run:
 
     def entrant(self) -> Entrant:
         """The trained agent, ready for `compare`. The shared network plays at any size."""
-        options = {key: value for key, value in self.settings.options.items() if key in PLAY_OPTIONS}
+        options = {
+            key: value for key, value in self.settings.options.items() if key in PLAY_OPTIONS
+        }
         agent = self.model()
         if self.settings.network == "service":
             from baselines.agents.pretrained import Agent

@@ -60,7 +60,9 @@ class TrainSettings:
         shareable = algo == ALGORITHMS[0] and options.get("observation", "flat") == "flat"
         network = choice("network", self.network or NETWORKS[not shareable], NETWORKS)
         if network == "service" and not shareable:
-            raise InputError('network "service" needs maskable-ppo and flat observations; use "mlp"')
+            raise InputError(
+                'network "service" needs maskable-ppo and flat observations; use "mlp"'
+            )
         if (self.imitate or self.init) and network != "service":
             raise InputError('imitate and init need the network "service"')
         if self.imitate and options.get("order", "fixed") != "fixed":

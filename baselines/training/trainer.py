@@ -43,7 +43,9 @@ def train(
     """Train into a new folder. The settings are the fields of `TrainSettings`."""
     folder, options = Path(out).expanduser(), dict(settings.get("options") or {})
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{out} already exists; choose another folder, or continue it with --resume")
+        raise InputError(
+            f"{out} already exists; choose another folder, or continue it with --resume"
+        )
     stored = options | ({"scenario": "scenario.json"} if "scenario" in options else {})
     run = Run(folder, TrainSettings.from_dict(settings | {"options": stored}))
     options = dict(run.settings.options) | options
@@ -68,12 +70,16 @@ def resume(
     """Continue a run from its last checkpoint, to its own number of steps or a larger one."""
     run = Run.load(folder)
     if steps is not None:
-        longer = dataclasses.replace(run.settings, steps=integer("steps", steps, run.settings.steps))
+        longer = dataclasses.replace(
+            run.settings, steps=integer("steps", steps, run.settings.steps)
+        )
         run = Run(run.folder, longer)
     with _alone_in(run.folder):
         trainer = _Trainer(run, run.options, progress, checkpoint_seconds)
         recipe = trainer.recipe
-        return trainer.finish(run.model(recipe.env) if run.model_path.exists() else recipe.new_model())
+        return trainer.finish(
+            run.model(recipe.env) if run.model_path.exists() else recipe.new_model()
+        )
 
 
 @contextlib.contextmanager
@@ -118,14 +124,19 @@ class _Trainer(BaseCallback):
     journal: Journal
     stop: threading.Event
 
-    def __init__(self, run: Run, options: dict[str, Any], progress: Progress | None, interval: float) -> None:
+    def __init__(
+        self, run: Run, options: dict[str, Any], progress: Progress | None, interval: float
+    ) -> None:
         super().__init__()
         self.run, self.settings, self.report = run, run.settings, progress or (lambda *_: None)
         self.interval = number("checkpoint_seconds", interval)
         self.options, scenario = dict(options), options.get("scenario")
         if scenario is not None and scenario.num_slots:
             span = scenario.span("train")
-            self.options |= {"scenario": span, "slots": min(options.get("slots") or WINDOW, span.num_slots)}
+            self.options |= {
+                "scenario": span,
+                "slots": min(options.get("slots") or WINDOW, span.num_slots),
+            }
         self.recipe = Recipe(self.settings, self.options)
         self.validation = Validation(self.settings.env, options, self.recipe.horizon)
 
@@ -152,7 +163,9 @@ class _Trainer(BaseCallback):
         self.journal.checkpoint(now=self.stop.is_set())
         if self.stop.is_set():
             raise KeyboardInterrupt
-        seed = int(np.random.SeedSequence([self.settings.seed, *position]).generate_state(1, np.uint64)[0])
+        seed = int(
+            np.random.SeedSequence([self.settings.seed, *position]).generate_state(1, np.uint64)[0]
+        )
         set_random_seed(seed % 2**32)
         return seed
 
@@ -161,7 +174,9 @@ class _Trainer(BaseCallback):
         while (done := progress["imitated"]) < total:
             self.report("imitating", done, total, "")
             count = min(max(_LESSON_STEPS // self.recipe.horizon, 1), total - done)
-            lesson = imitation.lesson(self.settings.env, self.options, count, self._begin_stretch(0, done))
+            lesson = imitation.lesson(
+                self.settings.env, self.options, count, self._begin_stretch(0, done)
+            )
             imitation.study(model.policy, *lesson, (done / total, (done + count) / total))
             progress["imitated"] += count
             if progress["imitated"] == total:
@@ -171,7 +186,12 @@ class _Trainer(BaseCallback):
     def _report_steps(self, model: Any) -> None:
         progress, total = self.journal.progress, self.settings.steps
         agent, ice = progress["agent"][-1]["objective"], progress["references"]["ice"]["objective"]
-        self.report("training", min(model.num_timesteps, total), total, f"agent {agent:#.4g}, ICE {ice:#.4g}")
+        self.report(
+            "training",
+            min(model.num_timesteps, total),
+            total,
+            f"agent {agent:#.4g}, ICE {ice:#.4g}",
+        )
 
     def _on_rollout_start(self) -> None:
         model: Any = self.model

@@ -33,7 +33,9 @@ class Validation:
     def references(self) -> dict[str, dict[str, float]]:
         """The means of ICE and of the paper's two baselines."""
         return {
-            name: _means([solve(name, scenario, seed) for seed, scenario in enumerate(self.scenarios)])
+            name: _means(
+                [solve(name, scenario, seed) for seed, scenario in enumerate(self.scenarios)]
+            )
             for name in REFERENCES
         }
 

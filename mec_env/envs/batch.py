@@ -177,7 +177,7 @@ class Batch:
             return observations
         if self._workers is None or self._workers.process != os.getpid():
             self._workers = Workers(self.threads)
-        self._workers.run(advance.call, (self.worlds, self.episodes, observations), self.size)
+        self._workers.advance(self.worlds, self.episodes, observations)
         return observations
 
     def close(self) -> None:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from mec_env.checks import Flags, Floats
 from mec_env.envs.batch import Batch
 from mec_env.kernels.observe import FEATURES

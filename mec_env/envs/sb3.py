@@ -89,7 +89,9 @@ class EdgeCacheVecEnv(VecEnv):
             setattr(self.envs[row], attr_name, value)
 
     def env_is_wrapped(
-        self, wrapper_class: type[gymnasium.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
+        self,
+        wrapper_class: type[gymnasium.Wrapper[Any, Any, Any, Any]],
+        indices: VecEnvIndices = None,
     ) -> list[bool]:
         """Sub-environments have no wrappers."""
         return [False for _ in self._get_indices(indices)]

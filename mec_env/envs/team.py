@@ -30,7 +30,9 @@ class _Team:
 
     metadata = {"name": "edge_cache_v0", "render_modes": RENDER_MODES, "render_fps": 2}  # noqa: RUF012
 
-    def __init__(self, render_mode: str | None = None, rounds: int | None = None, **options: Any) -> None:
+    def __init__(
+        self, render_mode: str | None = None, rounds: int | None = None, **options: Any
+    ) -> None:
         settings = read_settings(render_mode=render_mode, **options)
         example = settings.example
         if settings.full_observation:
@@ -51,7 +53,9 @@ class _Team:
         services = settings.example.num_services
         high, length = (1, 2**services) if settings.discrete else (2, services)
         mask = gymnasium.spaces.Box(0, high, (length,), np.int8)
-        return gymnasium.spaces.Dict(observation=spaces.observation_space(settings), action_mask=mask)
+        return gymnasium.spaces.Dict(
+            observation=spaces.observation_space(settings), action_mask=mask
+        )
 
     def observation_space(self, agent: str) -> gymnasium.Space[Any]:
         """An agent's observation space."""
@@ -73,11 +77,13 @@ class _Team:
 
     def _begin(self, seed: int | None, options: Mapping[str, Any] | None) -> dict[str, Any]:
         # PettingZoo's tests pass options of their own, so only "scenario" is read.
-        info = self.single.reset(seed=seed, options={"scenario": (options or {}).get("scenario")})[1]
+        info = self.single.reset(seed=seed, options={"scenario": (options or {}).get("scenario")})[
+            1
+        ]
         if len(self.cache) != len(self.possible_agents):
             raise InputError(
-                f"the scenario has {len(self.cache)} nodes and the team {len(self.possible_agents)}; "
-                "make an environment for it with scenario=..."
+                f"the scenario has {len(self.cache)} nodes and the team "
+                f"{len(self.possible_agents)}; make an environment for it with scenario=..."
             )
         self.agents = list(self.possible_agents)
         self._show()
@@ -91,7 +97,10 @@ class _Team:
         _look.call(batch.worlds, batch.episodes, first, observations, masks)
         # For MultiBinary, Gymnasium reads 0 as "must be 0" and 2 as "free".
         legal = (masks if batch.settings.discrete else 2 * masks[:, 1::2]).astype(np.int8)
-        return [{"observation": o.ravel(), "action_mask": m} for o, m in zip(observations, legal, strict=True)]
+        return [
+            {"observation": o.ravel(), "action_mask": m}
+            for o, m in zip(observations, legal, strict=True)
+        ]
 
     def _show(self) -> None:
         if self.render_mode == "human":
@@ -110,7 +119,9 @@ class ParallelTeamEnv(_Team, ParallelEnv):  # type: ignore[misc]
     """All nodes decide at once. A step is a round, and its reward is that of the new placement."""
 
     def _observe_all(self) -> dict[str, Observation]:
-        return dict(zip(self.possible_agents, self._look(0, len(self.possible_agents)), strict=True))
+        return dict(
+            zip(self.possible_agents, self._look(0, len(self.possible_agents)), strict=True)
+        )
 
     def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> Any:
         """Begin an episode."""
@@ -142,7 +153,7 @@ class ParallelTeamEnv(_Team, ParallelEnv):  # type: ignore[misc]
 
 
 class TurnTeamEnv(_Team, AECEnv):  # type: ignore[misc]
-    """The nodes take turns, exactly as in `EdgeCacheEnv`, and every agent gets each step's reward."""
+    """The nodes take turns, exactly as in `EdgeCacheEnv`, and all get each step's reward."""
 
     def observe(self, agent: str) -> Observation:
         """What a node would see if it were the next to act."""

@@ -97,7 +97,13 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
             batch.restart_done(observations, done)
             infos = batch.outcome()[2]
         truncated = np.zeros(self.num_envs, np.bool_)
-        return batch.present(observations), rewards, done, truncated, _marked(infos, ~truncated) | final
+        return (
+            batch.present(observations),
+            rewards,
+            done,
+            truncated,
+            _marked(infos, ~truncated) | final,
+        )
 
     def action_masks(self) -> Flags:
         """(num_envs, actions): every sub-environment's legal actions."""
@@ -126,4 +132,6 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
 
 def _marked(infos: dict[str, Any], rows: Flags) -> dict[str, Any]:
     """Add the "_key" entries by which Gymnasium says which rows have a key."""
-    return infos | dict(zip(["_" + key for key in infos], rows[None].repeat(len(infos), 0), strict=True))
+    return infos | dict(
+        zip(["_" + key for key in infos], rows[None].repeat(len(infos), 0), strict=True)
+    )

@@ -1,50 +1,56 @@
-"""Threads that step parts of a batch at once."""
+"""Threads that help to step a batch."""
 
 from __future__ import annotations
 
 import os
 import threading
 import weakref
-from collections.abc import Callable
 from queue import SimpleQueue
 from typing import Any
 
-Job = tuple[Callable[..., Any], tuple[Any, ...]]
+import numpy as np
+
+from mec_env.kernels.jit import Direct
+from mec_env.kernels.layout import Array, Worlds
+from mec_env.kernels.step import Episodes
+from mec_env.kernels.together import ROWS_PER_CLAIM, advance_together
+
+_advance = Direct(advance_together)
+Job = tuple[tuple[Any, ...], SimpleQueue[Exception | None]]
 
 
-def _serve(jobs: SimpleQueue[Job | None], results: SimpleQueue[Exception | None]) -> None:
+def _serve(jobs: SimpleQueue[Job | None], part: int) -> None:
     while (job := jobs.get()) is not None:
+        arguments, results = job
         try:
-            job[0](*job[1])
+            _advance.call(*arguments, part)
             results.put(None)
         except Exception as error:
             results.put(error)
 
 
 class Workers:
-    """Runs a kernel over a range of rows, cut into one part for each thread.
-
-    The calling thread takes a part itself. A bare queue wakes the others, since a future's
-    bookkeeping would take much of a batch's few hundred microseconds.
-    """
+    """The threads beside the calling one. They end when this object is dropped."""
 
     def __init__(self, threads: int) -> None:
-        self.threads = threads
         self.process = os.getpid()  # threads do not survive a fork
-        self._jobs: SimpleQueue[Job | None] = SimpleQueue()
-        self._results: SimpleQueue[Exception | None] = SimpleQueue()
-        for _ in range(threads - 1):
-            threading.Thread(target=_serve, args=(self._jobs, self._results), daemon=True).start()
-            weakref.finalize(self, self._jobs.put, None)
+        self._calls = np.array([0, threads], np.int64)
+        self._queues = [SimpleQueue[Job | None]() for _ in range(threads - 1)]
+        for part, jobs in enumerate(self._queues, 1):
+            threading.Thread(target=_serve, args=(jobs, part), daemon=True).start()
+            weakref.finalize(self, jobs.put, None)
 
-    def run(self, kernel: Callable[..., Any], arguments: tuple[Any, ...], rows: int) -> None:
-        """Call `kernel(*arguments, start, stop)` over all rows, and wait for every part."""
-        for part in range(1, self.threads):
-            limits = rows * part // self.threads, rows * (part + 1) // self.threads
-            self._jobs.put((kernel, (*arguments, *limits)))
+    def advance(self, worlds: Worlds, episodes: Episodes, observations: Array) -> None:
+        """Step every row."""
+        claims = np.zeros(-(-len(observations) // ROWS_PER_CLAIM) + 1, np.int64)
+        arguments = worlds, episodes, observations, claims, self._calls
+        results = SimpleQueue[Exception | None]()
+        for jobs in self._queues:
+            jobs.put((arguments, results))
+        done = False
         try:
-            kernel(*arguments, 0, rows // self.threads)
+            done = _advance.call(*arguments, 0)
         finally:
-            errors = [self._results.get() for _ in range(self.threads - 1)]
+            errors = [] if done else [results.get() for _ in self._queues]
         for error in filter(None, errors):
             raise error

@@ -80,7 +80,9 @@ def _draw_topology(world: World, recipe: Record) -> None:
             here = nodes[node]
             here["first"] = used
             for other in range(count):
-                squared = (here["x"] - nodes[other]["x"]) ** 2 + (here["y"] - nodes[other]["y"]) ** 2
+                squared = (here["x"] - nodes[other]["x"]) ** 2 + (
+                    here["y"] - nodes[other]["y"]
+                ) ** 2
                 if squared <= recipe["radius_m"] ** 2:
                     world.links[used] = other
                     used += 1

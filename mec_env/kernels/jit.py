@@ -43,10 +43,8 @@ def cache_folder(package: Path) -> str | None:
 def _compiled(function: Function, **options: Any) -> Function:
     # Kernels are serial and release the GIL: parallel=True kills forked workers under GNU OpenMP.
     # They never allocate, so reference counting (_nrt) is off; it would double the cost of a step.
-    compile_it = numba.njit(
-        nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options
-    )
-    return cast("Function", compile_it(function))
+    options |= {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    return cast("Function", numba.njit(**options)(function))
 
 
 def helper(function: Function) -> Function:
@@ -80,8 +78,7 @@ def choose(condition: bool, if_true: float, if_false: float) -> float:
     return if_true if condition else if_false
 
 
-@numba.extending.intrinsic
-def _blend(_: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+def _select(_: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         blend = builder.select(*arguments)
         blend.set_metadata("unpredictable", builder.module.add_metadata([]))
@@ -90,8 +87,11 @@ def _blend(_: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
     return if_true(condition, if_true, if_false), build
 
 
-@numba.extending.overload(choose, inline="always")
-def _choose(condition, if_true, if_false):  # type: ignore[no-untyped-def]
+_blend: Any = numba.extending.intrinsic(_select)
+
+
+@numba.extending.overload(choose, inline="always", strict=False)
+def _choose(condition: Any, if_true: Any, if_false: Any) -> Any:
     return lambda condition, if_true, if_false: _blend(condition, if_true, if_false)
 
 

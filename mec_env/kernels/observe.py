@@ -30,7 +30,11 @@ SERVICE_FEATURES = (
     "cloud_price",
     "demand_trend",
     "loading_cost",
-    *(f"{who}_{what}" for who in ("holders", "settled") for what in ("copies", "rate", "delay", "demand")),
+    *(
+        f"{who}_{what}"
+        for who in ("holders", "settled")
+        for what in ("copies", "rate", "delay", "demand")
+    ),
     *(f"next_{k}_demand" for k in range(1, AHEAD + 1)),
 )
 NODE_FEATURES = (
@@ -45,7 +49,9 @@ NODE_FEATURES = (
 )
 FEATURES = SERVICE_FEATURES + NODE_FEATURES
 LIMIT = 10.0  # every feature is clipped to this, either way
-_HOLDERS, _SETTLED, _NEXT = map(FEATURES.index, ("holders_copies", "settled_copies", "next_1_demand"))
+_HOLDERS, _SETTLED, _NEXT = map(
+    FEATURES.index, ("holders_copies", "settled_copies", "next_1_demand")
+)
 _NEXT_CPU = NODE_FEATURES.index("next_1_cpu")
 _SHARED = len(SERVICE_FEATURES)
 _TINY = 1e-30

@@ -37,9 +37,7 @@ def _gather(world: World, service: int) -> int:
         cap = cell["rate"] - epsilon
         if limited and cell["reach"] < record["demand"]:
             cap = min(cap, cell["reach"])
-        set_pipe(
-            pipes[index], node, cell["rate"], cell["arrival"], cap, world.nodes[node]["delay"]
-        )
+        set_pipe(pipes[index], node, cell["rate"], cell["arrival"], cap, world.nodes[node]["delay"])
     rate = record["cloud_rate"]
     set_pipe(pipes[count], nodes, rate, 0.0, max(rate - epsilon, 0.0), record["cloud_price"])
     return count + 1

@@ -47,7 +47,9 @@ def _load_slot(world: World, episodes: Episodes, row: int) -> None:
     """Take the arrivals of the current slot, and schedule the placement under them."""
     head = world.head
     if head["slots"] > 0:
-        arrivals = episodes.traces[min(row, len(episodes.traces) - 1), head["first_slot"] + head["slot"]]
+        arrivals = episodes.traces[
+            min(row, len(episodes.traces) - 1), head["first_slot"] + head["slot"]
+        ]
         for node in range(head["nodes"]):
             for service in range(len(world.services)):
                 world.cells[node, service]["arrival"] = arrivals[node, service]
@@ -119,7 +121,9 @@ def _act(world: World, episodes: Episodes, row: int) -> None:
     trimmed = not fits(world, node, chosen) and trim(world, node, chosen)
     gigabytes = 0.0
     for service in range(len(chosen)):
-        gigabytes += world.services[service]["size"] * (chosen[service] > world.cache[node, service])
+        gigabytes += world.services[service]["size"] * (
+            chosen[service] > world.cache[node, service]
+        )
     assign(world, node, chosen)
     note_set(world, _sight(episodes, row), node)
     commit(world, resolve(world))

@@ -7,6 +7,7 @@ pipe too: its `own` is 0 and its `delay` is the price of outsourcing a task.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from mec_env.kernels.jit import choose, helper, small
 from mec_env.kernels.layout import Array, Record
@@ -16,7 +17,7 @@ FITS = 1.0 - 1e-12  # a demand fits when this much of it does
 
 
 @small
-def set_pipe(pipe: Record, node: int, rate: float, own: float, cap: float, delay: float) -> None:
+def set_pipe(pipe: Record, node: Any, rate: float, own: float, cap: float, delay: float) -> None:
     """Describe one queue."""
     pipe["node"] = node
     pipe["rate"] = rate
@@ -98,7 +99,7 @@ def fill(pipes: Array, demand: float, level: float) -> tuple[float, float]:
         shift, reach = weighted / slope, 2.0 * (slope * level - weighted)
         ratio = reach / (reach + excess)
         guess = choose(ratio > 0.0, shift + (level - shift) * (ratio * ratio), math.inf)
-        # No higher than the level at which the last pipe (the cloud) would take the whole shortfall.
+        # At most the level at which the last pipe (the cloud) would take the whole shortfall.
         spill = last["load"] - excess
         bounded = (excess < 0.0) & (spill <= last["cap"])
         guess = min(guess, choose(bounded, _marginal(last, spill), math.inf))

@@ -50,7 +50,12 @@ def draw_network(axes: Axes, result: Schedule, cache: Flags, acting: int | None)
         legend.append(Patch(facecolor="#FFF7C2", edgecolor="black", linewidth=2, label="acts next"))
     _draw_nodes(axes, result, cache, acting, places)
     axes.legend(
-        handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, fontsize=9
+        handles=legend,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        ncols=3,
+        frameon=False,
+        fontsize=9,
     )
 
 
@@ -81,18 +86,24 @@ def _draw_flows(axes: Axes, result: Schedule, places: Floats, spacing: float) ->
     largest = f" (largest {len(shown)} of {len(rates):,})" * (len(shown) < len(rates))
     return [
         Line2D([], [], color=EDGE_COLOUR, linewidth=2, label=f"flow to a neighbour{largest}"),
-        Line2D([], [], color=CLOUD_COLOUR, marker="^", linestyle="", label="share sent to the cloud"),
+        Line2D(
+            [], [], color=CLOUD_COLOUR, marker="^", linestyle="", label="share sent to the cloud"
+        ),
     ]
 
 
-def _draw_nodes(axes: Axes, result: Schedule, cache: Flags, acting: int | None, places: Floats) -> None:
+def _draw_nodes(
+    axes: Axes, result: Schedule, cache: Flags, acting: int | None, places: Floats
+) -> None:
     spacing, busy, patches = spacing_of(len(places)), result.cpu_share, []
     width, height, bar = 0.66 * spacing, 0.44 * spacing, 0.07 * spacing
     for node, (x, y) in enumerate(places):
         left, bottom, acts = x - width / 2, y - (height + bar) / 2, node == acting
         face, edge = ("#FFF7C2", "black") if acts else ("white", "#666666")
         patches += [
-            Rectangle((left, bottom), width, height + bar, fc=face, ec=edge, lw=2.5 if acts else 0.7),
+            Rectangle(
+                (left, bottom), width, height + bar, fc=face, ec=edge, lw=2.5 if acts else 0.7
+            ),
             Rectangle((left, bottom), width, bar, fc="#DDDDDD", lw=0),
             Rectangle((left, bottom), width * busy[node], bar, fc=_LOAD_COLOUR, lw=0),
         ]

@@ -49,15 +49,22 @@ def _draw_services(axes: Axes, result: Schedule) -> None:
     names, demand = result.scenario.service_names, result.scenario.arrivals.sum(axis=0)
     shown = np.sort(np.argsort(-demand, kind="stable")[:_MOST_SERVICES])
     rows, left = np.arange(len(shown)), np.zeros(len(shown))
-    parts = [("edge", result.edge_load.sum(axis=0), EDGE_COLOUR), ("cloud", result.cloud_load, CLOUD_COLOUR)]
-    for label, load, colour in parts + [("unserved", result.unserved, "black")] * (not result.feasible):
+    parts = [
+        ("edge", result.edge_load.sum(axis=0), EDGE_COLOUR),
+        ("cloud", result.cloud_load, CLOUD_COLOUR),
+    ]
+    for label, load, colour in parts + [("unserved", result.unserved, "black")] * (
+        not result.feasible
+    ):
         axes.barh(rows, load[shown], 0.7, left, color=colour, label=label)
         left += load[shown]
     labels = [str(s) if names[s] == f"s{s}" else f"{s} {plain(names[s], 12)}" for s in shown]
     axes.set_yticks(rows, labels, size=10 if len(shown) <= 16 else 7)
-    for service, label in zip(shown, axes.get_yticklabels(), strict=True):
+    for service, tick in zip(shown, axes.get_yticklabels(), strict=True):
         tile, ink = service_colours(service)
-        label.set(color=ink, bbox={"facecolor": tile, "linewidth": 0, "pad": 3 if len(shown) <= 16 else 1})
+        tick.set(
+            color=ink, bbox={"facecolor": tile, "linewidth": 0, "pad": 3 if len(shown) <= 16 else 1}
+        )
     busiest = f" (the {len(shown)} busiest)" * (len(shown) < len(names))
     axes.set(xlabel=f"tasks/s by service{busiest}", ylim=(len(shown) - 0.4, -0.6))
     axes.set_xlim(0, 1.05 * max(demand.max(), 1e-9))

@@ -21,14 +21,24 @@ class Viewer:
         self._image: Any = None
 
     def show(
-        self, mode: str, scenario: Scenario, cache: Flags, *, node: int | None, time: int, horizon: int, slot: int
+        self,
+        mode: str,
+        scenario: Scenario,
+        cache: Flags,
+        *,
+        node: int | None,
+        time: int,
+        horizon: int,
+        slot: int,
     ) -> Any:
         """Text, pixels, or None after updating the window."""
         now = scenario.at(slot) if scenario.num_slots else scenario
         title = f"step {time} of {horizon}" + f", slot {slot}" * (now is not scenario)
         result = schedule(now, cache)
         if mode == "ansi":
-            return f"{title}: {headline(result)}\n\n{as_text(schedule_tables(result, cache, node))}\n"
+            return (
+                f"{title}: {headline(result)}\n\n{as_text(schedule_tables(result, cache, node))}\n"
+            )
         earlier = self._history.items() if scenario == self._scenario else ()
         self._history = {step: y for step, y in earlier if step < time} | {time: result.objective}
         self._scenario = scenario

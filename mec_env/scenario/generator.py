@@ -95,7 +95,12 @@ class ScenarioGenerator:
             integer("clusters", self.clusters, 1, self.nodes)
         for name in ("arrival_rate", "radius_m", "side_m", "loading_price"):
             number(name, getattr(self, name))
-        for name, high in (("skew", 50), ("drift", 10), ("daily_swing", 1), ("flash_probability", 1)):
+        for name, high in (
+            ("skew", 50),
+            ("drift", 10),
+            ("daily_swing", 1),
+            ("flash_probability", 1),
+        ):
             number(name, getattr(self, name), high=high)
         for name in RANGES:
             self._range(name)

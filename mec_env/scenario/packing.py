@@ -76,11 +76,12 @@ def unpack(worlds: Worlds, row: int, model: Any, trace: Array) -> Scenario:
     if links not in ("full", "none"):
         members = worlds.links[min(row, len(worlds.links) - 1)]
         links = pairs_of(nodes["first"], nodes["last"], members)
+    columns: dict[str, Any] = {column.attribute: nodes[column.field] for column in NODE_COLUMNS}
+    columns |= {column.attribute: services[column.field] for column in SERVICE_COLUMNS}
     return Scenario(
         service_names=tuple(f"s{index}" for index in range(len(services))),
         node_names=tuple(f"n{index}" for index in range(len(nodes))),
-        **{column.attribute: nodes[column.field] for column in NODE_COLUMNS},
-        **{column.attribute: services[column.field] for column in SERVICE_COLUMNS},
+        **columns,
         links=links,
         arrivals=worlds.cells["arrival"][row, : len(nodes)],
         positions=np.column_stack([nodes["x"], nodes["y"]]),

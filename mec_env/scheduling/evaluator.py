@@ -12,7 +12,7 @@ from mec_env.checks import Flags, Floats, InputError, integer, show
 from mec_env.kernels import layout
 from mec_env.kernels.jit import Direct
 from mec_env.kernels.placement import schedule_placement, score_sets
-from mec_env.scenario import Scenario, ScenarioLike, as_scenario
+from mec_env.scenario import ScenarioLike, as_scenario
 from mec_env.scenario.packing import packed
 from mec_env.scheduling.result import Schedule
 
@@ -94,7 +94,9 @@ class Evaluator:
     def what_if(self, node: int, sets: ArrayLike) -> Floats:
         """The objective with each of the (K, S) sets at one node, trimmed to fit if need be."""
         shape = (*np.shape(sets)[:1], self.scenario.num_services)
-        return what_if(self.worlds, 0, node, checked_flags("sets", sets, shape).reshape(-1, shape[-1]))
+        return what_if(
+            self.worlds, 0, node, checked_flags("sets", sets, shape).reshape(-1, shape[-1])
+        )
 
 
 _recent = threading.local()

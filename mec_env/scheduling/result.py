@@ -59,22 +59,22 @@ class Schedule:
     @property
     def cloud_load(self) -> Floats:
         """(S,) load sent to the cloud."""
-        return self._table[-4]
+        return self._table[-4, :]
 
     @property
     def unserved(self) -> Floats:
         """(S,) load that nothing can take; above 0 for an overloaded service."""
-        return self._table[-3]
+        return self._table[-3, :]
 
     @property
     def cost(self) -> Floats:
         """(S,) each service's part of the objective."""
-        return self._table[-2]
+        return self._table[-2, :]
 
     @property
     def level(self) -> Floats:
         """(S,) the water level: the highest marginal cost in use, in seconds."""
-        return self._table[-1]
+        return self._table[-1, :]
 
     @property
     def cpu_share(self) -> Floats:

@@ -1,0 +1,101 @@
+"""`mec-env import`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from baselines.cli import common
+from baselines.policies.catalogue import read_pairs
+from mec_env import InputError
+
+Text = str | None
+
+
+def command(
+    out: Annotated[Path, Option(help="The scenario file to write.")],
+    sites: Annotated[
+        Path | None, Option(help="A CSV of coordinates, linked within --radius.")
+    ] = None,
+    topology: Annotated[Path | None, Option(help="A GraphML or GML file.")] = None,
+    users: Annotated[
+        Path | None, Option(help="A CSV of positions, which weight the demand.")
+    ] = None,
+    trace: Annotated[
+        Path | None, Option(help="A CSV: a log, counts, or the wide Azure form.")
+    ] = None,
+    nodes: Annotated[Text, Option(help="How many to keep, or their names with commas.")] = None,
+    services: Annotated[
+        Text, Option(help="How many of the busiest to keep, or their names.")
+    ] = None,
+    radius: Annotated[float | None, Option(help="Metres. [default: 150]")] = None,
+    slot: Annotated[
+        float | None, Option(help="Seconds in a slot. [default: 60, or the counts' own]")
+    ] = None,
+    pairs: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Such as arrival_rate=100.")
+    ] = None,
+    seed: common.Seed = 0,
+    column: Annotated[
+        list[str] | None, Option(metavar="ROLE=NAME", help="Such as time=logged_at.")
+    ] = None,
+    encoding: Annotated[Text, Option(help="Of files without a byte-order mark.")] = None,
+    decimal: Annotated[Text, Option(help="The decimal mark: '.' or ','.")] = None,
+    time_format: Annotated[Text, Option(help="Such as '%d/%m/%Y %H:%M'.")] = None,
+    time_unit: Annotated[
+        Text, Option(help="Of numeric times: ns, us, ms, s, min, h or day.")
+    ] = None,
+    force: common.Force = False,
+    as_json: common.Json = False,
+) -> None:
+    """Make a scenario from real sites, a topology, users and a trace."""
+    from mec_env.checks import known_keys
+    from mec_env.importing.build import OPTIONS, import_scenario
+
+    common.check_output(out, force)
+    if out.resolve() in [path.resolve() for path in (sites, topology, users, trace) if path]:
+        raise InputError(f"{out} is one of the inputs; choose another --out")
+    columns: dict[str, list[str]] = {}
+    for pair in column or []:
+        (role,) = read_pairs([pair])
+        columns.setdefault(role, []).append(pair.partition("=")[2])
+    options = read_pairs(pairs or [])
+    known_keys("option", options, OPTIONS)
+    imported = import_scenario(
+        sites=sites,
+        topology=topology,
+        users=users,
+        trace=trace,
+        nodes=_selection(nodes),
+        services=_selection(services),
+        radius_m=radius,
+        slot_seconds=slot,
+        seed=seed,
+        columns=columns,
+        encoding=encoding,
+        decimal=decimal,
+        time_format=time_format,
+        time_unit=time_unit,
+        **options,
+    )
+    scenario = imported.scenario
+    scenario.save(out)
+    if as_json:
+        sizes = {
+            "nodes": scenario.num_nodes,
+            "services": scenario.num_services,
+            "slots": scenario.num_slots,
+        }
+        about = {"provenance": dict(scenario.provenance), "notes": imported.notes}
+        common.print_json({"format": 1, "out": str(out)} | sizes | about)
+    else:
+        print(f"Wrote {out}: {imported}")
+
+
+def _selection(text: Text) -> int | list[str] | None:
+    """A count, or names. A comma after a single number makes it a name."""
+    if text is None or text.strip().isdecimal():
+        return None if text is None else int(text)
+    return [name.strip() for name in text.split(",") if name.strip()]

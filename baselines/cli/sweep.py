@@ -1,0 +1,53 @@
+"""`mec-env sweep`."""
+
+from __future__ import annotations
+
+import functools
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from baselines.cli import common
+from mec_env.files import write_json
+
+
+def command(
+    grid: Annotated[
+        Path, Argument(help="A TOML file of environments, policies, algorithms and seeds.")
+    ],
+    out: Annotated[
+        Path | None, Option(help="The sweep's folder. [default: runs/ and the grid's name]")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(help="The address of a running Dask scheduler.")
+    ] = None,
+    workers: Annotated[
+        int | None, Option(help="Local processes; 0 for none. [default: one a core]")
+    ] = None,
+    as_json: common.Json = False,
+) -> None:
+    """Run a grid of jobs. Run it again to do what is missing."""
+    from baselines.sweep.runner import sweep
+    from mec_env.rendering.style import save_figure
+
+    folder = out or Path("runs", grid.stem)
+    with common.progress_bars() as bars:
+        report = sweep(
+            grid,
+            folder,
+            scheduler=scheduler,
+            workers=workers,
+            progress=functools.partial(bars, "jobs"),
+        )
+    if as_json:
+        common.print_json(report.to_dict())
+    else:
+        print(report)
+    if report.results:
+        write_json(folder / "sweep.json", report.to_dict())
+        save_figure(report.figure(), folder / "sweep.png")
+        print(f"Plot: {folder / 'sweep.png'}", file=sys.stderr)
+    if report.failures:
+        raise Exit(1)

@@ -1,0 +1,131 @@
+"""A sweep's TOML file, and the jobs that it describes."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import itertools
+import json
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from baselines.evaluation.comparison import label_of
+from baselines.evaluation.instances import PLAY_OPTIONS, held_out
+from baselines.evaluation.suites import SUITES, load_suite
+from baselines.training.settings import TrainSettings
+from mec_env import InputError, Scenario
+from mec_env.checks import choice, integer, known_keys, show
+from mec_env.files import PathLike, check_format, read_text
+from mec_env.registry import DEFAULT_ID, checked_id
+
+FORMAT = 1
+_KEYS = ("format", "environments", "policies", "algorithms", "seeds", "steps", "instances")
+_ALGORITHM_KEYS = ("label", "algo", "network", "steps", "imitate", "init", "hyper", "options")
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """One policy or training run, on one environment, with one seed."""
+
+    environment: str  # its label
+    label: str
+    spec: dict[str, Any]  # all that decides the result, as plain JSON; it needs no file
+
+    @property
+    def name(self) -> str:
+        """A file name that changes whenever the result could."""
+        digest = hashlib.sha256(json.dumps(self.spec, sort_keys=True).encode()).hexdigest()
+        what = self.spec.get("policy") or self.spec["train"]["algo"]
+        return f"{re.sub(r'[^a-z0-9]+', '-', what)[:30]}-{self.spec['seed']}-{digest[:16]}"
+
+    def __str__(self) -> str:
+        return f"{self.label} on {self.environment}, seed {self.spec['seed']}"
+
+
+def read_grid(path: PathLike) -> list[Job]:
+    """The jobs of a grid file, checked as far as can be without running them."""
+    try:
+        document = tomllib.loads(re.sub(r"\r\n?", "\n", read_text(path)))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    try:
+        return _jobs(document, Path(path).parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _listed(document: dict[str, Any], key: str, default: list[Any]) -> list[Any]:
+    values = document.get(key, default)
+    if not isinstance(values, list) or (default and not values):
+        raise InputError(f"{key} is {show(values)}; it must be a list with something in it")
+    return values
+
+
+def _table(entry: Any, kind: str, short: str, keys: tuple[str, ...]) -> dict[str, Any]:
+    """An entry as a table; plain text is short for one of its keys."""
+    table = {short: entry} if isinstance(entry, str) else entry
+    if not isinstance(table, dict) or not isinstance(table.get("options", {}), dict):
+        raise InputError(f"{kind} {show(entry)} must be a name or a table, with a table as options")
+    known_keys(f"key in an {kind}:", table, keys)
+    return dict(table)
+
+
+def _jobs(document: dict[str, Any], folder: Path) -> list[Job]:
+    known_keys("key", document, _KEYS)
+    check_format({"format": FORMAT} | document, "grid", FORMAT)
+    entries = _listed(document, "environments", [DEFAULT_ID])
+    environments = [_environment(entry, document.get("instances"), folder) for entry in entries]
+    contenders = [
+        (label_of(str(name)), {"policy": name}) for name in _listed(document, "policies", [])
+    ]
+    for entry in _listed(document, "algorithms", []):
+        table = _table(entry, "algorithm", "algo", _ALGORITHM_KEYS)
+        label = table.pop("label", None)
+        settings = TrainSettings(**{"steps": document.get("steps", TrainSettings.steps)} | table)
+        train = {key: getattr(settings, key) for key in _ALGORITHM_KEYS[1:]}
+        contenders.append((str(label or f"{settings.algo} ({settings.network})"), {"train": train}))
+    if not contenders:
+        raise InputError("there is nothing to run; list policies or algorithms")
+    seeds = [integer("a seed", seed) for seed in _listed(document, "seeds", [0])]
+    for kind, labels in (("environment", environments), ("policy or algorithm", contenders)):
+        names = [label for label, _ in labels]
+        for name in {name for name in names if names.count(name) > 1}:
+            raise InputError(f"more than one {kind} is labelled {name!r}; give each its own label")
+    return [
+        Job(where, label, place | contender | {"seed": seed})
+        for (where, place), (label, contender), seed in itertools.product(
+            environments, contenders, dict.fromkeys(seeds)
+        )
+    ]
+
+
+def _environment(entry: Any, instances: Any, folder: Path) -> tuple[str, dict[str, Any]]:
+    short = "suite" if isinstance(entry, str) and entry in SUITES else "id"
+    table = _table(entry, "environment", short, ("label", "id", "suite", "scenario", "options"))
+    options, suite = dict(table.get("options", {})), table.get("suite")
+    if suite is not None:
+        if set(table) - {"suite", "label"}:
+            raise InputError(f"suite {suite!r} is frozen, so it takes no id, scenario or options")
+        size = len(load_suite(choice("suite", suite, SUITES)))
+        count = size if instances is None else min(integer("instances", instances, 1), size)
+        place = {"suite": suite, "env": SUITES[suite], "options": {}, "instances": count}
+        return str(table.get("label", f"suite {suite}")), place
+    env_id = checked_id(table.get("id", DEFAULT_ID))
+    for key in set(options) & {*PLAY_OPTIONS, "scenario"}:
+        home = "beside id" if key == "scenario" else "in an algorithm's options"
+        raise InputError(f"{key} belongs {home}, not in an environment's options")
+    label = " ".join(
+        [str(table.get("scenario", env_id)), *(f"{k}={v}" for k, v in options.items())]
+    )
+    if "scenario" in table:
+        options["scenario"] = Scenario.load(folder / str(table["scenario"])).to_dict()
+    held_out(env_id, options, "test", 1, 0)
+    count = integer("instances", 32 if instances is None else instances, 1)
+    return str(table.get("label", label)), {
+        "suite": None,
+        "env": env_id,
+        "options": options,
+        "instances": count,
+    }

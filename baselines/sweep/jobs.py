@@ -1,0 +1,79 @@
+"""Doing one job, wherever it runs, and keeping its result."""
+
+from __future__ import annotations
+
+import tempfile
+import threading
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from baselines.evaluation.comparison import Entrant, run_on
+from baselines.evaluation.instances import held_out
+from baselines.evaluation.suites import load_suite
+from baselines.sweep.grid import FORMAT, Job
+from baselines.training.run import versions
+from mec_env import InputError
+from mec_env.files import check_format, read_json, replacing, write_json
+
+# SB3 draws from global generators, so two trainings in one process would change each other.
+_ONE_TRAINING = threading.Lock()
+
+
+class Outcome(NamedTuple):
+    """A job's result, and the files of its run folder if it trained."""
+
+    result: dict[str, Any]
+    files: dict[str, bytes]
+
+
+def do(spec: dict[str, Any]) -> Outcome:
+    """Run a job. Every job of an environment is scored on the same instances."""
+    result: dict[str, Any] = {"versions": versions()}
+    if spec["suite"] is None:
+        scenarios = held_out(spec["env"], spec["options"], "test", spec["instances"], 0)
+    else:
+        suite = load_suite(spec["suite"])[: spec["instances"]]
+        scenarios, result["best"] = [one.scenario for one in suite], [one.best for one in suite]
+    entrant, files = Entrant(spec.get("policy")), {}
+    if "train" in spec:
+        from baselines.training.trainer import train  # loads torch
+
+        settings = spec["train"] | {"options": spec["options"] | spec["train"]["options"]}
+        with _ONE_TRAINING, tempfile.TemporaryDirectory() as folder:
+            run = train(folder, env=spec["env"], seed=spec["seed"], **settings)
+            entrant, result["curves"] = run.entrant(), run.curves()
+            paths = (path for path in run.folder.rglob("[!.]*") if path.is_file())
+            files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
+    result["scores"] = run_on(entrant, scenarios, spec["seed"])
+    result["ice"] = run_on(Entrant("ice"), scenarios, 0)["objective"]
+    return Outcome(result, files)
+
+
+class Store:
+    """A sweep's folder: results/NAME.json for each finished job, and runs/NAME if it trained."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def _path(self, job: Job) -> Path:
+        return self.folder / "results" / f"{job.name}.json"
+
+    def load(self, job: Job) -> dict[str, Any] | None:
+        """A job's result, if it has one."""
+        if not self._path(job).exists():
+            return None
+        result: dict[str, Any] = read_json(self._path(job))
+        check_format(result, f"result {self._path(job)}", FORMAT)
+        return result
+
+    def save(self, job: Job, outcome: Outcome) -> None:
+        """Write the run's files, and last the result, which marks the job as done."""
+        run = (self.folder / "runs" / job.name).resolve()
+        for name, content in outcome.files.items():
+            if not (run / name).resolve().is_relative_to(run):
+                raise InputError(f"a worker returned the file {name!r}, which is outside its run")
+            with replacing(run / name) as scratch:
+                scratch.write_bytes(content)
+        options = {key: value for key, value in job.spec["options"].items() if key != "scenario"}
+        about = {"format": FORMAT, "job": str(job), "spec": job.spec | {"options": options}}
+        write_json(self._path(job), about | outcome.result, indent=None)

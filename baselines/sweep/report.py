@@ -1,0 +1,144 @@
+"""A sweep's table and plot."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from baselines.evaluation.plots import draw_ratios, line_styles, log_ticks
+from baselines.evaluation.statistics import estimate, ratios
+from baselines.evaluation.tables import with_interval
+from baselines.sweep.grid import FORMAT, Job
+from mec_env.checks import Floats
+from mec_env.rendering.style import plain
+from mec_env.text import Table, as_text, printable
+
+Results = list[dict[str, Any]]  # of one policy on one environment, a result for each seed
+
+
+def _ratios(results: Results, reference: str) -> Floats:
+    """(seeds, instances)."""
+    return np.array(
+        [ratios(result["scores"]["objective"], result[reference]) for result in results]
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """Finished jobs with their results, failed ones with their causes, and how many ran now."""
+
+    results: list[tuple[Job, dict[str, Any]]]
+    failures: dict[str, str]
+    ran: int
+
+    def groups(self) -> dict[str, dict[str, Results]]:
+        """Results by environment and policy, in the grid's order."""
+        groups: dict[str, dict[str, Results]] = {}
+        for job, result in self.results:
+            groups.setdefault(job.environment, {}).setdefault(job.label, []).append(result)
+        return groups
+
+    def rows(self) -> list[dict[str, Any]]:
+        """A summary of each policy on each environment. Intervals resample seeds and instances."""
+        return [
+            {
+                "environment": environment,
+                "policy": label,
+                "seeds": len(results),
+                "objective": float(np.mean([result["scores"]["objective"] for result in results])),
+                "ratio_to_ice": estimate(_ratios(results, "ice"))._asdict(),
+                "ratio_to_ice_by_seed": _ratios(results, "ice").mean(axis=1).tolist(),
+                "gap_to_best": estimate(_ratios(results, "best") - 1)._asdict()
+                if "best" in results[0]
+                else None,
+            }
+            for environment, policies in self.groups().items()
+            for label, results in policies.items()
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary as JSON values."""
+        return {"format": FORMAT, "rows": self.rows(), "failures": self.failures, "ran": self.ran}
+
+    def table(self) -> Table:
+        """The summary as a table."""
+        header = [
+            "environment",
+            "policy",
+            "seeds",
+            "objective",
+            "ratio to ICE",
+            "worst seed",
+            "gap to best known",
+        ]
+        rows = [
+            [
+                row["environment"],
+                row["policy"],
+                str(row["seeds"]),
+                f"{row['objective']:#.4g}",
+                with_interval(row["ratio_to_ice"], ".3f"),
+                f"{max(row['ratio_to_ice_by_seed']):.3f}",
+                with_interval(row["gap_to_best"], ".2%") if row["gap_to_best"] else "-",
+            ]
+            for row in self.rows()
+        ]
+        title = f"Jobs: {len(self.results)} done ({self.ran} just now), {len(self.failures)} failed"
+        return Table(title, header, rows, "Means with 95% intervals; lower is better.", labels=2)
+
+    def __str__(self) -> str:
+        failed = [printable(f"FAILED {job}: {cause}") for job, cause in self.failures.items()]
+        return "\n".join([as_text([self.table()]), *failed])
+
+    def figure(self) -> Figure:
+        """For each environment the ratios to ICE, and the learning curves of what was trained."""
+        groups, trained = self.groups(), any("curves" in result for _, result in self.results)
+        heights = [max(3.5 * trained, 1.6 + 0.4 * len(policies)) for policies in groups.values()]
+        figure = Figure(figsize=(14 if trained else 8, sum(heights)), layout="constrained")
+        panels = figure.subplots(len(groups), 1 + trained, squeeze=False, height_ratios=heights)
+        for row, (environment, policies) in zip(panels, groups.items(), strict=True):
+            draw_ratios(
+                row[0], {label: _ratios(found, "ice") for label, found in policies.items()}, "ICE's"
+            )
+            row[0].set_title(plain(environment))
+            if trained:
+                _draw_curves(
+                    row[1],
+                    {label: found for label, found in policies.items() if "curves" in found[0]},
+                )
+        return figure
+
+
+def _draw_curves(axes: Axes, policies: dict[str, Results]) -> None:
+    lines = []
+    for results, style in zip(policies.values(), line_styles(), strict=False):
+        curves = [result["curves"] for result in results]
+        steps = [point["step"] for point in curves[0]["agent"]]
+        values = np.array(
+            [
+                ratios(
+                    [point["objective"] for point in curve["agent"]],
+                    [curve["references"]["ice"]["objective"]],
+                )
+                for curve in curves
+            ]
+        )
+        lines += axes.plot(steps, values.mean(axis=0), marker=".", **style)
+        axes.fill_between(
+            steps, values.min(axis=0), values.max(axis=0), color=style["color"], alpha=0.2, lw=0
+        )
+    axes.axhline(1.0, color="grey", linewidth=1, zorder=0)
+    axes.set(
+        yscale="log",
+        xlabel="training steps (band: best to worst seed)",
+        ylabel="validation objective over ICE's",
+    )
+    log_ticks(axes.yaxis, *axes.get_ylim())
+    labels = [plain(label) for label in policies]
+    axes.legend(
+        lines, labels, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+    )

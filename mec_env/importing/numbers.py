@@ -1,0 +1,49 @@
+"""Numbers as people write them."""
+
+from __future__ import annotations
+
+import math
+import re
+
+import numpy as np
+
+from mec_env.checks import LARGEST, Floats
+from mec_env.importing.tables import Cells
+
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[., '])\d{3}((?P=mark)\d{3})*(?P<rest>[.,]\d+)?")
+_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'", "°": ""})
+
+
+def read_number(text: str, decimal: str, certain: bool, grouping: bool) -> float:
+    """The value of a text. `decimal` is the file's likely mark; `certain` if the user gave it."""
+    if not text.isascii():
+        text = text.translate(_SIGNS).strip()
+    if grouping and (match := _GROUPED.fullmatch(text)):
+        mark = match["mark"]
+        could_be_decimal = mark in ".," and not match["rest"] and text.count(mark) == 1
+        if could_be_decimal and mark != decimal and not certain:
+            raise ValueError(f"{mark!r} could mark decimals or thousands; say which with --decimal")
+        if not (could_be_decimal and mark == decimal) and (match["rest"] or "?")[0] != mark:
+            text = text.replace(mark, "")
+    text = text.replace(",", ".")
+    if not _PLAIN.fullmatch(text) or not math.isfinite(value := float(text)):
+        raise ValueError("it must be a number")
+    return value
+
+
+def numbers_of(
+    cells: Cells, low: float = 0.0, high: float = LARGEST, *, grouping: bool = True, hint: str = ""
+) -> Floats:
+    """Each row's number, from `low` to `high`. Without `grouping`, any mark is a decimal one."""
+    given = cells.table.reading.decimal
+    decimal = given or ("," if cells.table.delimiter == ";" else ".")
+    values = np.empty(len(cells.texts))
+    for index, text in enumerate(cells.texts):
+        try:
+            values[index] = read_number(text, decimal, given is not None, grouping)
+        except ValueError as error:
+            raise cells.error(index, str(error)) from None
+    for index in np.flatnonzero((values < low) | (values > high))[:1]:
+        raise cells.error(int(index), f"it must be from {low:g} to {high:g}{hint}")
+    return np.asarray(values[cells.codes])
