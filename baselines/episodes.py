@@ -25,6 +25,12 @@ def environment_for(scenarios: Sequence[Scenario], **options: Any) -> EdgeCacheV
     return EdgeCacheVectorEnv(len(scenarios), scenario=scenarios[0], **options)
 
 
+def begin(envs: EdgeCacheVectorEnv, scenarios: Sequence[Scenario], seed: int | None) -> Any:
+    """Start each scenario in its row. Returns the observations."""
+    given = [None if scenario is scenarios[0] else scenario for scenario in scenarios]
+    return envs.batch.present(envs.batch.reset(spread_seeds(seed, len(given)), given))
+
+
 def play(
     envs: EdgeCacheVectorEnv, scenarios: Sequence[Scenario], actor: Actor, seed: int | None
 ) -> tuple[Flags, dict[str, Any]]:
@@ -33,8 +39,7 @@ def play(
     Returns the (B, slots, N, S) placements at the end of each slot, and the last infos.
     """
     caches, first = [], scenarios[0]
-    given = [None if scenario is first else scenario for scenario in scenarios]
-    observations = envs.batch.present(envs.batch.reset(spread_seeds(seed, len(given)), given))
+    observations = begin(envs, scenarios, seed)
     for time in range(1, envs.envs[0].horizon + 1):
         observations, _, dones, _, infos = envs.step(actor(observations, envs.action_masks()))
         if dones[0] or (first.num_slots and time % first.num_nodes == 0):

@@ -70,7 +70,8 @@ def integer(field: str, value: Any, low: int = 0, high: float = math.inf) -> int
         if low <= whole <= high:
             return whole
     limits = f"{low:,} or more" if high == math.inf else f"from {low:,} to {high:,}"
-    raise InputError(f"{field} is {show(value)}; it must be a whole number, {limits}")
+    shown = value if isinstance(value, float) else show(value)
+    raise InputError(f"{field} is {shown}; it must be a whole number, {limits}")
 
 
 def number(field: str, value: Any, *, positive: bool = False, high: float = LARGEST) -> float:

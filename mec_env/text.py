@@ -17,6 +17,7 @@ from mec_env.checks import Flags
 from mec_env.scheduling import Flows, Schedule
 
 _MOST_FLOWS = 20
+_RULE = box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)  # dashes under the header
 
 
 class Table(NamedTuple):
@@ -38,9 +39,7 @@ def as_text(tables: Sequence[Table]) -> str:
     """Aligned columns, as wide as they need to be: a number is never cut short."""
     parts = []
     for table in tables:
-        grid = RichTable(
-            box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
-        )
+        grid = RichTable(box=_RULE, show_edge=False, pad_edge=False, collapse_padding=True)
         for index, name in enumerate(table.header):
             grid.add_column(Text(name), justify="left" if index < table.labels else "right")
         for row in table.rows:

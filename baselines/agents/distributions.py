@@ -23,6 +23,7 @@ def _pick(logits: Tensor, deterministic: bool, generator: torch.Generator | None
 
 
 @functools.cache
+@torch.inference_mode(False)  # whoever asks first, training must be able to use the result
 def _membership(services: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """(S, 2**S): who is in each set; and (S * SET_SIZES, 2**S): which of their scores count."""
     sets = torch.from_numpy(subsets(services)).float()

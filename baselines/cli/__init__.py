@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -47,6 +48,8 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. What the user can put right gets one line, and no traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the terminal lacks
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(

@@ -14,7 +14,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from baselines.policies.catalogue import POLICIES, read_pairs
 from mec_env import ENV_IDS, InputError
-from mec_env.checks import unknown
+from mec_env.checks import known_keys, unknown
+from mec_env.envs.settings import OPTIONS
 
 if TYPE_CHECKING:
     from baselines.evaluation.comparison import Entrant
@@ -42,7 +43,9 @@ Force = Annotated[bool, typer.Option("--force", help="Replace the output if it e
 
 def environment_options(pairs: list[str] | None, scenario: Path | None) -> dict[str, Any]:
     """The options of --set and --scenario."""
-    return read_pairs(pairs or []) | ({} if scenario is None else {"scenario": scenario})
+    options = read_pairs(pairs or [])
+    known_keys("option", options, OPTIONS)
+    return options | ({} if scenario is None else {"scenario": scenario})
 
 
 def run_at(policy: str) -> Run | None:

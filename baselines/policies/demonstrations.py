@@ -28,11 +28,6 @@ def demonstrations(
     if options.get("observation", "flat") != "flat":
         raise InputError('demonstrations are arrays, so they need observation="flat"')
     envs = EdgeCacheVectorEnv(integer("episodes", episodes, 1), preset=preset_of(env_id), **options)
-    return record(policy, envs, seed)
-
-
-def record(policy: Any, envs: EdgeCacheVectorEnv, seed: int) -> dict[str, NDArray[Any]]:
-    """As `demonstrations`, for one episode in each of some environments."""
     actor = actor_of(make_policy(policy, envs, seed) if isinstance(policy, str) else policy, envs)
     observations, rows = envs.reset(seed=seed)[0], []
     for _ in range(envs.envs[0].horizon):

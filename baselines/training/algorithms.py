@@ -20,6 +20,7 @@ from mec_env import InputError, make_sb3_vec_env
 from mec_env.checks import integer, known_keys, number
 
 CLASSES: dict[str, Any] = {"maskable-ppo": MaskablePPO, "ppo": PPO, "a2c": A2C, "dqn": DQN}
+_LEAST = {"learning_starts": 0, "batch_size": 2, "gradient_steps": -1, "sde_sample_freq": -1}
 _OURS = ("self", "policy", "env", "seed", "tensorboard_log", "verbose", "_init_setup_model")
 
 
@@ -31,6 +32,7 @@ class Recipe:
         probe = make_sb3_vec_env(settings.env, 1, 0, **options)
         probe.reset()
         self.horizon, self._example = probe.envs[0].horizon, probe.batch.settings.example
+        self.stage = self._example.num_nodes if self._example.num_slots else self.horizon
         if settings.algo == "dqn" and not probe.batch.settings.discrete:
             raise InputError(
                 "DQN needs Discrete actions, so at most 12 services; use another algorithm"
@@ -42,6 +44,16 @@ class Recipe:
         self.group = integer("group", self.hyper.pop("group", 1), 1)
         if envs % self.group:
             raise InputError(f"n_envs is {envs}; it must be a multiple of group, {self.group}")
+        for key in set(settings.hyper) & set(known):
+            usual = inspect.signature(self.algorithm).parameters[key].default
+            if type(usual) is float:
+                number(key, settings.hyper[key])
+            elif type(usual) is int:
+                integer(key, settings.hyper[key], _LEAST.get(key, 1))
+        if self.group > 1 and self.hyper["n_steps"] % self.horizon:
+            raise InputError(
+                f"groups compare whole episodes, so n_steps must be a multiple of {self.horizon}"
+            )
         self.env: VecEnv = VecMonitor(make_sb3_vec_env(settings.env, envs, **options))
 
     @property
@@ -61,9 +73,11 @@ class Recipe:
                 "n_epochs": 2,
                 "learning_rate": 2e-4 if warm else 2e-3,
                 "ent_coef": 0.001 if warm else 0.01,
-                "gamma": 1.0 - 1.0 / (4 * self._example.num_nodes) if moving else 1.0,
-                "gae_lambda": 0.9,
-            }
+            } | (
+                {"gae_lambda": 0.9}
+                if self.settings.hyper.get("group") == 1
+                else {"gamma": 0.7 if moving else 1.0, "vf_coef": 0.0}
+            )
         by_algorithm: dict[str, dict[str, Any]] = {
             "a2c": {},
             "dqn": {"buffer_size": 100_000, "train_freq": 1},
@@ -85,7 +99,7 @@ class Recipe:
             hyper["learning_rate"] = LinearSchedule(rate, 0.0, 1.0)
         if self.group > 1:
             hyper["rollout_buffer_class"] = GroupedBuffer
-            hyper["rollout_buffer_kwargs"] = {"group": self.group}
+            hyper["rollout_buffer_kwargs"] = {"group": self.group, "stage": self.stage}
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "You have specified a mini-batch size")

@@ -10,42 +10,58 @@ from torch import Tensor
 
 from baselines.agents.distributions import BuiltSets, ListedSets
 from baselines.agents.network import SET_SIZES, column, rows_of
-from baselines.policies.demonstrations import record
+from baselines.episodes import begin, environment_for
+from baselines.policies.solving import solve
 from mec_env.envs.vector import EdgeCacheVectorEnv
 from mec_env.kernels.observe import AHEAD
 from mec_env.registry import preset_of
 
 _MOVES_PER_NODE = 800
-_PASSES, _BATCH, _LEARNING_RATE = 4, 128, 5e-3
+_ORDERS = ("fixed", "random", "random", "random", "random")
+_BATCH, _LEARNING_RATE = 128, 4e-3
 _SECOND_ROUNDS = 0.2  # the share that is kept: without a trace, they only repeat the first
 
 
 def lesson(env_id: str, options: dict[str, Any], episodes: int, seed: int) -> tuple[Tensor, Tensor]:
-    """Observations, and for each the (1 + AHEAD, S) sets that the planner gives the nodes in it."""
-    options = options | {"action": "multibinary"}
-    envs = EdgeCacheVectorEnv(episodes, preset=preset_of(env_id), **options)
-    example = envs.batch.settings.example
-    nodes, services = example.num_nodes, example.num_services
-    shown = record(f"planner:moves={_MOVES_PER_NODE * nodes}", envs, seed)
-    plans = shown["acts"].reshape(episodes, -1, nodes, services)
-    labels = np.zeros((*plans.shape[:3], 1 + AHEAD, services), np.bool_)
-    for episode, row in enumerate(envs.envs):
-        lists = example.neighbours or row.scenario.neighbours
-        for node in range(nodes):
-            nearby = lists.members[lists.first[node] : lists.last[node]]
-            ahead = nearby[nearby >= node][: 1 + AHEAD]
-            labels[episode, :, node, : len(ahead)] = plans[episode][:, ahead]
-    keep = labels[..., 0, :].sum(axis=-1) <= SET_SIZES
-    if not example.num_slots:
-        keep[:, 1:] &= np.random.default_rng(seed).random(keep[:, 1:].shape) < _SECOND_ROUNDS
-    return torch.from_numpy(shown["obs"][keep.ravel()]), torch.from_numpy(labels[keep])
+    """Observations, and for each the (1 + AHEAD, S) sets that the planner gives the nodes in it.
+
+    Planning costs more than learning, so each plan is played in several orders of the nodes.
+    """
+    source = EdgeCacheVectorEnv(episodes, preset=preset_of(env_id), **options)
+    source.reset(seed=seed)
+    scenarios, rng = source.get_attr("scenario"), np.random.default_rng(seed)
+    nodes, moving = scenarios[0].num_nodes, scenarios[0].num_slots > 0
+    planner = f"planner:moves={_MOVES_PER_NODE * nodes}"
+    plans = np.array([solve(planner, scenario, seed).caches for scenario in scenarios])
+    linked = np.zeros((episodes, nodes, nodes), np.bool_)
+    for episode, node in np.ndindex(episodes, nodes):
+        linked[episode, node, scenarios[episode].neighbourhood(node)] = True
+
+    rows, seen, labels = np.arange(episodes), [], []
+    for order in _ORDERS:
+        envs = environment_for(scenarios, action="multibinary", order=order)
+        observations, worlds = begin(envs, scenarios, int(rng.integers(2**62))), envs.batch.worlds
+        for time in range(envs.envs[0].horizon):
+            node, plan = worlds.heads["node"], plans[rows, worlds.heads["slot"]]
+            waiting = worlds.nodes["waiting"] & linked[rows, node]
+            ahead = rows[:, None], np.argsort(~waiting, axis=1, kind="stable")[:, :AHEAD]
+            sets = np.zeros((episodes, 1 + AHEAD, plan.shape[2]), np.bool_)
+            sets[:, 0], sets[:, 1 : 1 + nodes] = (
+                plan[rows, node],
+                plan[ahead] & waiting[ahead][..., None],
+            )
+            share = 1.0 if moving or time < nodes else _SECOND_ROUNDS
+            keep = (rng.random(episodes) < share) & (sets[:, 0].sum(axis=1) <= SET_SIZES)
+            seen.append(observations[keep])
+            labels.append(sets[keep])
+            observations = envs.step(sets[:, 0])[0]
+    return torch.from_numpy(np.concatenate(seen)), torch.from_numpy(np.concatenate(labels))
 
 
 def study(policy: Any, observations: Tensor, labels: Tensor, span: tuple[float, float]) -> None:
-    """Some passes over a lesson, which covers the shares `span` of all the imitation."""
+    """One pass over a lesson, which covers the shares `span` of all the imitation."""
     listed = not policy.action_space.shape
-    order = torch.cat([torch.randperm(len(labels)) for _ in range(_PASSES)])
-    batches = order.split(_BATCH) if len(order) else ()
+    batches = torch.randperm(len(labels)).split(_BATCH) if len(labels) else ()
     for batch, progress in zip(
         batches, np.linspace(*span, len(batches), endpoint=False), strict=True
     ):

@@ -8,6 +8,7 @@ from typing import Any
 
 from mec_env import InputError
 from mec_env.checks import choice, integer, known_keys
+from mec_env.envs.settings import OPTIONS
 from mec_env.registry import DEFAULT_ID, checked_id
 
 ALGORITHMS = ("maskable-ppo", "ppo", "a2c", "dqn")
@@ -34,7 +35,7 @@ class TrainSettings:
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     algo: str = ALGORITHMS[0]
     network: str | None = None
-    steps: int = 200_000
+    steps: int = 300_000
     imitate: int = 0
     init: str | None = None
     seed: int = 0
@@ -51,11 +52,12 @@ class TrainSettings:
         spelt = str(self.algo).lower().replace("maskableppo", ALGORITHMS[0])
         algo = choice("algorithm", spelt, ALGORITHMS)
         try:
-            plain = json.loads(json.dumps([self.options, self.hyper], allow_nan=False))
+            plain = json.loads(json.dumps([self.options, self.hyper]))
         except (TypeError, ValueError) as error:
             raise InputError(f"options and hyper must be plain JSON values ({error})") from None
         if not all(isinstance(part, dict) for part in plain):
             raise InputError("options and hyper must each map names to values")
+        known_keys("option", plain[0], OPTIONS)
         options = {"reward": "improvement"} | plain[0]
         shareable = algo == ALGORITHMS[0] and options.get("observation", "flat") == "flat"
         network = choice("network", self.network or NETWORKS[not shareable], NETWORKS)
@@ -65,10 +67,6 @@ class TrainSettings:
             )
         if (self.imitate or self.init) and network != "service":
             raise InputError('imitate and init need the network "service"')
-        if self.imitate and options.get("order", "fixed") != "fixed":
-            raise InputError('imitate needs order="fixed"')
-        if self.imitate and "horizon" in options:
-            raise InputError("imitate needs whole rounds; drop horizon")
         integer("steps", self.steps, 0 if integer("imitate", self.imitate) else 1)
         integer("seed", self.seed)
         integer("threads", self.threads, 1, 1024)

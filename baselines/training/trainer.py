@@ -30,7 +30,7 @@ from mec_env.scenario import as_scenario
 
 Progress = Callable[[str, int, int, str], Any]  # phase, done, total, remark
 CHECKPOINT_SECONDS = 30.0
-_LESSON_STEPS = 24_000
+_LESSON_STEPS = 12_000
 
 
 def train(

@@ -73,6 +73,14 @@ class Reading:
             sample = b"".join(
                 itertools.islice((line for line in stream if not line.isascii()), 500)
             )
+        partly = sample.decode("utf-8", "replace")
+        broken = partly.count("\ufffd")
+        if len(partly) - len(partly.encode("ascii", "ignore")) > 3 * broken:
+            line = next((line for line in partly.splitlines() if "\ufffd" in line), "")
+            raise InputError(
+                f"{file}: most of it is UTF-8, but not the line {line[:60]!r}; "
+                "correct that, or give --encoding"
+            )
         matches = list(charset_normalizer.from_bytes(sample[:500_000], cp_isolation=_CODE_PAGES))
         # A few names are little evidence, so the commonest code page wins unless it reads worse.
         western = [m for m in matches if "cp1252" in m.could_be_from_charset]

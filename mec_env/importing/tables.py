@@ -24,7 +24,7 @@ _CHUNK_CELLS = 200_000
 
 def cleaned(cell: str) -> str:
     """A cell without the spaces and invisible marks that editors leave around it."""
-    cell = cell.strip()
+    cell = cell.strip().rstrip("\0")
     return (
         cell if cell.isascii() else unicodedata.normalize("NFC", cell.strip("\ufeff\u200b").strip())
     )

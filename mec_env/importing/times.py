@@ -18,6 +18,7 @@ from mec_env.importing.tables import Cells
 UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0}
 _NAMED_UNITS = {"minute": "min", "hour": "h", "day": "day", "timems": "ms", "timestampms": "ms"}
 _EPOCHS = 3e8, 4.2e9  # 1979 to 2103, in seconds
+_SERIALS = 36_526, 55_000  # 2000 to 2050, in the days that spreadsheets count
 _NUMERIC = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
 _ZONE = re.compile(r":\d\d([.,]\d+)? ?(Z|[-+]\d\d(:?\d\d)?)$")
 
@@ -43,7 +44,8 @@ class Clock:
         else:
             hint = ", like the rows above; or give --time-unit"
             values = numbers_of(cells, *self._limits, grouping=False, hint=hint)
-            self._readings.append({"": values * self._unit})
+            # A fraction of a day or an hour is rarely written finely enough to give whole seconds.
+            self._readings.append({"": (values * self._unit).round(0 if self._unit >= 3600 else 6)})
 
     def seconds(self) -> Floats:
         """The time of every row."""
@@ -78,6 +80,11 @@ class Clock:
             if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?", cells.texts[0]):
                 raise cells.error(
                     0, "that could be a date or a number; give --time-format or --time-unit"
+                )
+            values = numbers_of(cells, high=1e20, grouping=False)
+            if _SERIALS[0] < values.min() and values.max() < _SERIALS[1]:
+                raise cells.error(
+                    0, "that could be a spreadsheet's date; give --time-unit day or s"
                 )
             fitting = [
                 u for u in ("s", "ms", "us", "ns") if _EPOCHS[0] <= first * UNITS[u] < _EPOCHS[1]

@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import math
+import re
+import unicodedata
+from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
@@ -16,6 +20,7 @@ from mec_env.importing.tables import Cells, Table
 from mec_env.importing.times import Clock
 
 SLOT_SECONDS = 60.0
+_WHOLE = re.compile(r"\d{1,9}([.,]0+)?|\d[.,]\d+[eE]\+?0?\d")
 Codes = NDArray[np.int32]
 
 
@@ -33,25 +38,53 @@ class Requests:
     slot_seconds: float
 
 
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+
+
 class _Labels:
-    """Numbers the names in a column as they appear, unless they must be among known ones."""
+    """Numbers the names in a column. Those that differ only in case or width are one name."""
 
     def __init__(self, known: list[str] | None = None) -> None:
-        self.index = {name: code for code, name in enumerate(known or [])}
-        self.closed, self.parts = known is not None, list[Codes]()
+        self.known, self.parts = known, list[Codes]()
+        self._exact = {name: code for code, name in enumerate(known or [])}
+        self._folded = {_folded(name): code for name, code in self._exact.items()}
+        self._spellings: defaultdict[int, Counter[str]] = defaultdict(Counter)
 
     def add(self, cells: Cells) -> None:
-        for position, text in enumerate(cells.texts):
-            if self.closed and text not in self.index:
-                raise cells.error(
-                    position, f"no node has that name; the first is {next(iter(self.index))!r}"
-                )
-        codes = [self.index.setdefault(text, len(self.index)) for text in cells.texts]
-        self.parts.append(np.array(codes, np.int32)[cells.codes])
+        for position, (text, rows) in enumerate(
+            zip(cells.texts, np.bincount(cells.codes), strict=True)
+        ):
+            if text not in self._exact:
+                if self.known and _folded(text) not in self._folded:
+                    raise cells.error(
+                        position, f"no node has that name; the first is {self.known[0]!r}"
+                    )
+                if _folded(text) in ("total", "grand total"):
+                    raise cells.error(position, "remove the row of totals, or it counts twice")
+                self._exact[text] = self._folded.setdefault(_folded(text), len(self._folded))
+            self._spellings[self._exact[text]][text] += rows
+        self.parts.append(
+            np.array([self._exact[text] for text in cells.texts], np.int32)[cells.codes]
+        )
+
+    def names(self, reading: Reading) -> list[str]:
+        """Each code's name, in its commonest spelling."""
+        mixed = [sorted(seen) for seen in self._spellings.values() if len(seen) > 1]
+        if mixed:
+            reading.note(
+                f"{len(mixed):,} names have several spellings, read as one: {mixed[0][:3]}"
+            )
+        spellings = (self._spellings[code] for code in range(len(self._folded)))
+        return self.known or [
+            max(sorted(seen, reverse=True), key=seen.__getitem__) for seen in spellings
+        ]
 
 
-def _minutes(table: Table) -> list[int]:
-    return [index for index, name in enumerate(table.header) if name.isdecimal()]
+def _minutes(table: Table) -> dict[int, int]:
+    """The minute of each column whose name is a whole number."""
+    numbered = (item for item in enumerate(table.header) if _WHOLE.fullmatch(item[1]))
+    return {index: int(float(name.replace(",", "."))) for index, name in numbered}
 
 
 def _is_header(table: Table) -> bool:
@@ -75,7 +108,8 @@ def read_trace(
     else:
         seconds, count, interval = _read_long(table, labels, slot_seconds or SLOT_SECONDS)
         row, limits = slice(None), np.array([seconds.min(), seconds.max()])
-    length = slot_seconds or max(interval, SLOT_SECONDS)
+    natural = interval * math.ceil(SLOT_SECONDS / interval) if interval > 1 else SLOT_SECONDS
+    length = slot_seconds or natural
     if interval > 1 and length % interval:
         raise InputError(
             f"{path}: counts come every {interval:g} s; give a --slot that is a multiple of that"
@@ -84,16 +118,14 @@ def read_trace(
     origin = limits[0] if interval > 1 else limits[0] // length * length
     slots = int((limits[1] - origin) // length) + 1
     if interval <= 1 or (limits[1] + interval - origin) % length:
-        reading.note(
-            f"{table.file.name} may cover its first and last slot only in part"
-        )
+        reading.note(f"{table.file.name} may cover its first and last slot only in part")
     return Requests(
         slot=((seconds - origin) // length).astype(np.int64),
         service=np.concatenate(services.parts)[row],
         node=np.concatenate(places.parts)[row] if places.parts else None,
         count=count,
-        services=list(services.index),
-        nodes=list(places.index),
+        services=services.names(reading),
+        nodes=places.names(reading),
         slots=slots,
         slot_seconds=length,
     )
@@ -121,17 +153,17 @@ def _read_long(
         table.reading.note(f"{table.file.name} has no count column, so each row is one request")
     steps = np.round((seconds - seconds.min()) * 1e3).astype(np.int64)
     interval = float(np.gcd.reduce(steps)) / 1e3
-    return (
-        seconds,
-        np.concatenate(counts),
-        interval if count is not None or interval >= SLOT_SECONDS else 0.0,
-    )
+    if count is None and (interval % 60 or interval > 86_400):
+        interval = 0.0  # a log has an interval only if its times were rounded to minutes or more
+    if interval > 1:
+        table.reading.note(f"{table.file.name}: each time stands for the {interval:g} s from it on")
+    return seconds, np.concatenate(counts), interval
 
 
 def _read_wide(table: Table, labels: dict[int, _Labels]) -> tuple[Any, Floats, Floats, float]:
     """Each cell's row, time and count, and the seconds between counts."""
-    columns = sorted(_minutes(table), key=lambda column: int(table.header[column]))
-    minutes = np.array([int(table.header[column]) for column in columns])
+    numbered = _minutes(table)
+    columns, minutes = sorted(numbered, key=numbered.__getitem__), np.sort(list(numbered.values()))
     for gap in np.flatnonzero(np.diff(minutes) != 1)[:1]:
         raise InputError(
             f"{table.file}, row {table.header_row}: minute {minutes[gap + 1]} follows minute "

@@ -64,7 +64,7 @@ def _draw_flows(axes: Axes, result: Schedule, places: Floats, spacing: float) ->
     between = (flows.target != Flows.CLOUD) & (flows.target != flows.source)
     pairs, index = np.unique((flows.source * count + flows.target)[between], return_inverse=True)
     rates = np.bincount(index, flows.rate[between])
-    shown = np.argsort(-rates)[: min(2 * count, 60)]
+    shown = np.argsort(-rates)[: min(3 * count, 60)]
     for pair, rate in zip(pairs[shown], rates[shown], strict=True):
         arrow = FancyArrowPatch(
             *map(tuple, places[list(divmod(pair, count))]),
@@ -123,5 +123,6 @@ def _draw_nodes(
             axes.text(centre_x, centre_y, str(service), color=ink, fontdict=style)
         if len(places) <= _MOST_NAMED:
             name = plain(result.scenario.node_names[node], 14)
-            axes.text(x, bottom - 0.006, name, ha="center", va="top", size=8, zorder=5)
+            backing = {"facecolor": "white", "linewidth": 0, "pad": 0.5, "alpha": 0.8}
+            axes.text(x, bottom - 0.008, name, ha="center", va="top", size=8, bbox=backing)
     axes.add_collection(PatchCollection(patches, match_original=True, zorder=4))

@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SEED ?= 0
+OUT := runs/quickstart-$(shell date +%Y%m%d-%H%M%S)
+
+.PHONY: install quickstart test lint
+
+install: .venv/.installed
+
+.venv/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[all]"
+	touch $@
+
+.venv/.developing: .venv/.installed
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@
+
+quickstart: .venv/.installed
+	$(BIN)/mec-env train --steps 250000 --seed $(SEED) --out $(OUT)
+	$(BIN)/mec-env compare $(OUT) --instances 64 --plot $(OUT)/comparison.png
+
+test: .venv/.developing
+	$(BIN)/python -m pytest -n 2 --dist loadfile -q
+
+lint: .venv/.developing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports

@@ -1,0 +1,235 @@
+"""Measure every speed target in one run, and write the table in docs/performance.md.
+
+    python -m experiments.benchmark
+
+Run it on an idle machine. A ratio is the median over repeats that alternate its two sides.
+"""
+
+from __future__ import annotations
+
+import tempfile
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from sb3_contrib import MaskablePPO
+
+import baselines
+import mec_env
+from baselines.training.algorithms import Recipe
+from baselines.training.settings import TrainSettings
+from experiments.convex import convex_problem
+from experiments.publish import machine, put_table
+from experiments.timing import (
+    Timer,
+    fresh_process,
+    interleaved,
+    one_core,
+    single_steps,
+    timer,
+    vector_steps,
+)
+from mec_env.checks import Floats
+from mec_env.envs.batch import Batch
+from mec_env.envs.settings import read_settings
+from mec_env.scheduling.reference import reference_objective
+
+OURS, CARTPOLE = "EdgeCache-v0", "CartPole-v1"
+Rows = Iterator[list[str]]
+
+
+def row(
+    measure: str, sides: str, value: Any, form: str, least: float = 0, most: float = 0
+) -> list[str]:
+    """A line of the table, with whether the median meets its target."""
+    median = float(np.median(value))
+    met = "yes" if median >= least and (not most or median <= most) else "NO"
+    target = f"at least {form.format(least)}" if least else f"at most {form.format(most)}"
+    return [measure, sides, form.format(median), *((target, met) if least or most else ("", ""))]
+
+
+def rates(*times: Floats) -> str:
+    """Steps a second, side by side."""
+    return " against ".join(f"{1 / np.median(side):,.0f}" for side in times) + " steps/s"
+
+
+def micros(*times: Floats) -> str:
+    """Durations, side by side."""
+    return " against ".join(f"{1e6 * np.median(side):,.1f}" for side in times) + " µs"
+
+
+def stepping() -> Rows:
+    """Steps against CartPole's, and exact routing's against pooled."""
+    scenario = mec_env.random_scenario(0)
+    ice = timer(lambda: [baselines.solve("ice", scenario, seed) for seed in range(5)], 5)
+    single = [single_steps(name, 4800) for name in (CARTPOLE, OURS, "EdgeCacheClusters-v0")]
+    pole, ours, clusters, chain = interleaved(*single, ice)
+    yield row("One environment over CartPole", rates(ours, pole), pole / ours, "{:.2f}", least=0.7)
+    yield row(
+        "ICE's 8,000 iterations, in CartPole steps",
+        micros(chain, pole),
+        chain / pole,
+        "{:,.0f}",
+        most=1500,
+    )
+    yield row(
+        "A step on clusters over a pooled step",
+        micros(clusters, ours),
+        clusters / ours,
+        "{:.2f}",
+        most=3,
+    )
+    options = {
+        "nodes": 125,
+        "services": 16,
+        "topology": "radius",
+        "radius_m": 15,
+        "routing": "exact",
+    }
+    (graph,) = interleaved(single_steps(OURS, 1000, **options), repeats=5)
+    yield row(
+        "125 x 16, radius graph, exact: steps/s", micros(graph), 1 / graph, "{:,.0f}", least=1000
+    )
+    pole, ours = interleaved(vector_steps(CARTPOLE, 500), vector_steps(OURS, 100), repeats=61)
+    yield row(
+        "256 environments over CartPole's 256", rates(ours, pole), pole / ours, "{:.3f}", least=0.2
+    )
+
+
+def threads() -> Rows:
+    """Two threads against one."""
+    one, two = interleaved(
+        *(vector_steps(OURS, 200, threads=count) for count in (1, 2)), repeats=41
+    )
+    yield row(
+        "256 environments, two threads over one", rates(two, one), one / two, "{:.2f}", least=1.5
+    )
+
+
+def scheduling() -> Rows:
+    """One full solve of a random placement, against building and solving it with CVXPY."""
+
+    def timers(**options: Any) -> list[Timer]:
+        scenario = mec_env.random_scenario(0, **options)
+        caches = [baselines.solve("random", scenario, seed).cache for seed in range(10)]
+        return [
+            timer(
+                lambda: [mec_env.schedule(scenario, cache).objective for cache in caches * 100],
+                1000,
+            ),
+            timer(
+                lambda: [convex_problem(scenario, cache).solve("CLARABEL") for cache in caches], 10
+            ),
+            timer(lambda: [reference_objective(scenario, cache) for cache in caches], 10),
+        ]
+
+    ours, general, plain = interleaved(*timers())
+    yield row(
+        "CVXPY over schedule, 12 x 8", micros(general, ours), general / ours, "{:,.0f}", least=1000
+    )
+    yield row("Plain Algorithm 2 over schedule", micros(plain, ours), plain / ours, "{:,.0f}")
+    ours, general = interleaved(*timers(topology="radius", routing="exact")[:2])
+    yield row(
+        "CVXPY over schedule, radius graph, exact",
+        micros(general, ours),
+        general / ours,
+        "{:,.0f}",
+        least=100,
+    )
+    scenarios, cache = [mec_env.random_scenario(seed) for seed in range(50)], np.eye(12, 8)
+    (first,) = interleaved(
+        timer(lambda: [mec_env.schedule(one, cache).objective for one in scenarios], 50)
+    )
+    yield row(
+        "schedule on another scenario than the last", "packs it first", 1e6 * first, "{:,.0f} µs"
+    )
+
+
+def training_share(name: str, model: Any, steps: int) -> list[str]:
+    """The share of `learn` that goes on the environment's steps, resets and masks."""
+    env, spent = model.env.unwrapped, 0.0
+
+    def clocked(method: Any) -> Any:
+        def call(*args: Any, **kwargs: Any) -> Any:
+            nonlocal spent
+            began = time.perf_counter()
+            result = method(*args, **kwargs)
+            spent += time.perf_counter() - began
+            return result
+
+        return call
+
+    for method in ("reset", "step_async", "step_wait", "env_method"):
+        setattr(env, method, clocked(getattr(env, method)))
+    total = timer(lambda: model.learn(steps), 1)()
+    sides = f"{spent:.2f} of {total:.1f} s"
+    return row(
+        f"Environment's share of MaskablePPO, {name}", sides, spent / total, "{:.1%}", most=0.1
+    )
+
+
+def training() -> Rows:
+    """With SB3's own network and settings, and with `mec-env train`'s."""
+    torch.set_num_threads(1)
+    yield training_share(
+        "stock", MaskablePPO("MlpPolicy", mec_env.make_sb3_vec_env(OURS, 8, 0)), 16_384
+    )
+    settings = TrainSettings()
+    yield training_share("ours", Recipe(settings, settings.options).new_model(), 24_576)
+
+
+def scaling() -> Rows:
+    """Growth from 100 x 32, per node and service; core bandwidth grows with the nodes."""
+    sizes = [
+        {"nodes": n, "services": s, "core_mbps": 160 * n / 12}
+        for n, s in ((100, 32), (1000, 32), (1000, 100))
+    ]
+    times = interleaved(*(single_steps(OURS, 2000, **size) for size in sizes), repeats=5)
+    batches = [Batch(read_settings(None, None, **size), 1) for size in sizes]
+    memory = [sum(array.nbytes for array in (*batch.worlds, *batch.episodes)) for batch in batches]
+    for size, seconds, used in zip(sizes[1:], times[1:], memory[1:], strict=True):
+        name, growth = (
+            f"{size['nodes']:,} x {size['services']} over 100 x 32",
+            size["nodes"] * size["services"] / 3200,
+        )
+        yield row(
+            f"Step time, {name}",
+            micros(seconds, times[0]),
+            seconds / times[0],
+            "{:.1f}",
+            most=growth,
+        )
+        sides = f"{used / 1e6:.2f} against {memory[0] / 1e6:.2f} MB"
+        yield row(f"State, {name}", sides, used / memory[0], "{:.1f}", most=growth)
+    peak = fresh_process(
+        first_step(**sizes[-1]) + "\nwhile not env.step(env.action_space.sample())[2]: pass"
+    )[1]
+    yield row("Process's peak memory, 1,000 x 100", "one episode", peak, "{:.0f} MB", most=500)
+
+
+def first_step(**options: Any) -> str:
+    """Code that makes an environment and steps it once."""
+    make = f"import gymnasium; env = gymnasium.make('mec_env:{OURS}', **{options})"
+    return f"{make}; env.reset(seed=0); env.step(env.action_space.sample())"
+
+
+def starting() -> Rows:
+    """From the start of Python to the end of the process."""
+    with tempfile.TemporaryDirectory() as empty:
+        first, *cached = (fresh_process(first_step(), NUMBA_CACHE_DIR=empty)[0] for _ in range(8))
+    yield row("New process to first step", "kernels cached", cached, "{:.2f} s", most=1.5)
+    yield row("The same, the first time ever", "compiles the step", first, "{:.0f} s")
+
+
+if __name__ == "__main__":
+    with one_core():
+        rows = list(stepping())
+    rows += threads()
+    with one_core():
+        rows += [*scheduling(), *training(), *scaling(), *starting()]
+    header = ["Measure", "Behind it", "Result", "Target", "Met"]
+    put_table(
+        "docs/performance.md", "speed", header, rows, f"{machine('numba', 'gymnasium', 'torch')}."
+    )

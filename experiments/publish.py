@@ -1,0 +1,39 @@
+"""Putting results into the docs, between a table's two marker comments."""
+
+from __future__ import annotations
+
+import os
+import platform
+import re
+from pathlib import Path
+
+from baselines.evaluation.tables import as_markdown
+from baselines.training.run import versions
+from mec_env.files import write_text
+from mec_env.text import Table
+
+ROOT = Path(__file__).parent.parent
+FIGURES = ROOT / "docs" / "figures"
+RESULTS = ROOT / "experiments" / "results"
+
+
+def put_table(
+    page: str, name: str, header: list[str], rows: list[list[str]], note: str = ""
+) -> None:
+    """Replace a table in a Markdown page, and print it."""
+    body = as_markdown(Table("", header, rows)) + f"\n\n{note}" * bool(note)
+    print(body, end="\n\n", flush=True)
+    path, start = ROOT / page, f"<!-- table: {name} -->"
+    pattern = re.compile(f"{re.escape(start)}.*?<!-- end -->", re.DOTALL)
+    text, found = pattern.subn(lambda _: f"{start}\n{body}\n<!-- end -->", path.read_text("utf-8"))
+    if found != 1:
+        raise LookupError(f"{page} must have {start} once")
+    write_text(path, text)
+
+
+def machine(*packages: str) -> str:
+    """The processor, and the versions of Python and some packages."""
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    listed = ", ".join(f"{name} {versions()[name]}" for name in ("python", *packages))
+    return f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores; {listed}"

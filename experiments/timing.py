@@ -1,0 +1,112 @@
+"""Tools for timing: replayed episodes, interleaved repeats, and fresh processes. Linux only."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from baselines.search.sets import feasible_sets, random_sets
+from mec_env.checks import Floats
+
+Timer = Callable[[], float]  # does some work, and returns the seconds for one unit of it
+
+
+@contextlib.contextmanager
+def one_core() -> Iterator[None]:
+    """Keep this thread, and the processes that it starts, on one core."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def timer(work: Callable[[], Any], units: int) -> Timer:
+    """Time a function that does `units` units of work."""
+
+    def run() -> float:
+        began = time.perf_counter()
+        work()
+        return (time.perf_counter() - began) / units
+
+    return run
+
+
+def interleaved(*timers: Timer, repeats: int = 21) -> list[Floats]:
+    """Each timer's times. They take turns, so the machine's changes of pace reach all alike."""
+    return list(np.array([[run() for run in timers] for _ in range(repeats + 1)])[1:].T)
+
+
+def single_steps(env_id: str, steps: int, **options: Any) -> Timer:
+    """Steps through `gymnasium.make` with resets and, for ours, `action_masks()` at each step.
+
+    The actions are uniform over the legal ones. They are drawn first, and replayed from the seed.
+    """
+    env: Any = gymnasium.make(env_id, **options)
+    inner, rng, actions = env.unwrapped, np.random.default_rng(0), []
+    masks = getattr(inner, "action_masks", None)
+    env.reset(seed=0)
+    for _ in range(steps):
+        if masks is None:
+            action: Any = int(rng.integers(2))
+        elif env.action_space.shape:
+            if inner.time == 0:
+                plan = random_sets(
+                    feasible_sets(inner.scenario), np.arange(inner.horizon) % len(inner.cache), rng
+                )
+            action = plan[inner.time].astype(np.int8)
+        else:
+            action = int(rng.choice(np.flatnonzero(masks())))
+        actions.append(action)
+        if env.step(action)[2]:
+            env.reset()
+
+    def work() -> None:
+        env.reset(seed=0)
+        for action in actions:
+            if masks is not None:
+                masks()
+            if env.step(action)[2]:
+                env.reset()
+
+    return timer(work, steps)
+
+
+def vector_steps(env_id: str, steps: int, **options: Any) -> Timer:
+    """As `single_steps`, for 256 native environments. Only the first, seeded reset is left out."""
+    envs: Any = gymnasium.make_vec(env_id, 256, **options)
+    masks, rng, actions = getattr(envs, "action_masks", None), np.random.default_rng(0), []
+    envs.reset(seed=0)
+    for _ in range(steps):
+        legal = np.ones((256, 2)) if masks is None else masks()
+        actions.append((rng.random(legal.shape) * legal).argmax(axis=1))
+        envs.step(actions[-1])
+
+    def work() -> None:
+        for action in actions:
+            if masks is not None:
+                masks()
+            envs.step(action)
+
+    def run() -> float:
+        envs.reset(seed=0)
+        return timer(work, 256 * steps)()
+
+    return run
+
+
+def fresh_process(code: str, **environment: str) -> tuple[float, float]:
+    """The seconds and the peak megabytes of a new Python process that runs some code."""
+    code += "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    began = time.perf_counter()
+    output = subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment)
+    return time.perf_counter() - began, int(output.split()[-1]) * 1024 / 1e6

@@ -1,0 +1,147 @@
+import contextlib
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from distributed import Client
+
+import baselines
+from baselines.sweep.grid import read_grid
+from baselines.sweep.runner import sweep
+from mec_env import InputError
+from tests.helpers import COMMAND, DATA, wait_for
+
+GRID = """
+environments = ["small", { id = "EdgeCacheSmall-v0", options = { arrival_rate = 150 } }]
+policies = ["greedy", "planner:moves=300000"]
+algorithms = [{ algo = "maskable-ppo", hyper = { n_envs = 16 } }]
+seeds = [0, 1]
+steps = 512
+instances = 3
+"""
+
+
+def numbers(report):
+    return [
+        (str(job), result["scores"]["objective"], result.get("curves"))
+        for job, result in report.results
+    ]
+
+
+@contextlib.contextmanager
+def running(*command, cwd):
+    cwd.mkdir(exist_ok=True)
+    with (
+        (cwd / "log").open("w") as log,
+        subprocess.Popen(command, cwd=cwd, stdout=log, stderr=log) as process,
+    ):
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@pytest.mark.slow
+def test_a_sweep_survives_a_killed_worker_and_a_killed_driver(tmp_path):
+    grid, out, contact = tmp_path / "grid.toml", tmp_path / "out", tmp_path / "scheduler.json"
+    grid.write_text(GRID)
+    dask = (sys.executable, "-m", "dask")
+    local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+
+    def saved():
+        return {path.name: path.stat().st_mtime_ns for path in out.glob("results/[!.]*.json")}
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(
+            running(
+                *dask,
+                "scheduler",
+                *local,
+                "--port",
+                "0",
+                "--scheduler-file",
+                contact,
+                cwd=tmp_path / "s",
+            )
+        )
+        address = json.loads(wait_for(lambda: contact.exists() and contact.read_text()))["address"]
+        workers = {
+            name: stack.enter_context(
+                running(
+                    *dask,
+                    "worker",
+                    address,
+                    *local,
+                    "--no-nanny",
+                    "--nthreads",
+                    "1",
+                    "--name",
+                    name,
+                    cwd=tmp_path / name,
+                )
+            )
+            for name in ("one", "two")
+        }
+        client = stack.enter_context(Client(address, set_as_default=False))
+        client.wait_for_workers(2, timeout=120)
+        where = client.scheduler_info()["workers"]
+        with running(
+            *COMMAND, "sweep", grid, "--out", out, "--scheduler", address, cwd=tmp_path / "d"
+        ):
+            wait_for(saved)
+            busy = wait_for(
+                lambda: [worker for worker, tasks in client.processing().items() if tasks]
+            )
+            workers[where[busy[0]]["name"]].kill()
+            before = len(saved())
+            wait_for(lambda: len(saved()) > before)
+        kept = saved()
+        assert len(kept) < 12
+        report = sweep(grid, out, scheduler=address)
+    assert (report.ran, report.failures) == (12 - len(kept), {})
+    assert kept.items() <= saved().items()
+    assert numbers(report) == numbers(sweep(grid, tmp_path / "serial", workers=0))
+    assert [baselines.Run.load(run).model().num_timesteps for run in out.glob("runs/*")] == [
+        512
+    ] * 4
+
+
+@pytest.mark.slow
+def test_a_failed_job_is_reported_while_the_rest_go_on(cli):
+    Path("grid.toml").write_text(
+        'environments = ["small"]\npolicies = ["ice:omega=-1", "ice"]\ninstances = 2'
+    )
+    code, text, _ = cli("sweep", "grid.toml", "--workers", 1)
+    assert code == 1
+    assert "FAILED ice:omega=-1 on suite small, seed 0: InputError: omega is -1" in text
+    assert Path("runs/grid/sweep.png").exists()
+    again = json.loads(cli("sweep", "grid.toml", "--workers", 0, "--json")[1])
+    assert (again["ran"], [row["ratio_to_ice"]["value"] for row in again["rows"]]) == (0, [1.0])
+
+
+def test_a_stored_format_1_sweep_is_not_run_again(tmp_path):
+    folder = shutil.copytree(DATA / "sweep_format_1", tmp_path / "sweep")
+    report = sweep(folder / "grid.toml", folder, workers=0)
+    assert (report.ran, len(report.rows())) == (0, 2)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("seed = [1]", "did you mean 'seeds'"),
+        ("seeds = [1]", "nothing to run"),
+        ('policies = "ice"', "must be a list"),
+        ('policies = ["icee"]', "did you mean 'ice'"),
+        ('algorithms = ["ppo", "ppo"]', "its own label"),
+        ('algorithms = [{ algo = "ppo", step = 3 }]', "did you mean 'steps'"),
+        ('environments = [{ id = "EdgeCache-v0", options = { nodes = 0 } }]', "nodes is 0"),
+        ("format = 2", "upgrade"),
+    ],
+)
+def test_bad_grids_are_named(text, message, tmp_path):
+    (tmp_path / "grid.toml").write_text(text, "utf-16")
+    with pytest.raises(InputError, match=f"grid.toml: .*{message}"):
+        read_grid(tmp_path / "grid.toml")

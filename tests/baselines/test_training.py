@@ -1,0 +1,185 @@
+import json
+import shutil
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import baselines
+import mec_env
+from baselines.training.trainer import _Trainer
+from mec_env import InputError, files
+from tests.helpers import COMMAND, DATA, wait_for
+
+pytestmark = pytest.mark.slow
+SMALL = {"env": "EdgeCacheSmall-v0", "hyper": {"n_envs": 16}}
+
+
+def state_of(run):
+    model = run.model()
+    optimiser = model.policy.optimizer.state_dict()["state"]
+    moments = torch.cat([torch.ravel(part["exp_avg"]) for part in optimiser.values()])
+    return (
+        model.num_timesteps,
+        model.policy.parameters_to_vector().tolist(),
+        moments.tolist(),
+        run.curves(),
+    )
+
+
+def curve_in(folder, tag="validation/objective"):
+    return [
+        (event.step, event.value) for event in EventAccumulator(str(folder)).Reload().Scalars(tag)
+    ]
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    return baselines.train(tmp_path_factory.mktemp("whole"), steps=12_800, seed=1, **SMALL)
+
+
+def test_the_agent_learns_and_its_folder_tells_how(whole):
+    curves, document = whole.curves(), json.loads((whole.folder / "run.json").read_text())
+    assert (
+        curves["agent"][-1]["objective"] < 0.6 * curves["references"]["noncooperative"]["objective"]
+    )
+    assert (document["settings"]["seed"], document["versions"]["torch"]) == (1, torch.__version__)
+    for key in ("objective", "response_time", "outsourced"):
+        for name, means in curves["references"].items():
+            line = curve_in(whole.folder / "tensorboard" / name, f"validation/{key}")
+            assert line == [(step, pytest.approx(means[key])) for step in (0, 12_800)]
+    scenario = mec_env.random_scenario(0, services=20)
+    from_weights = baselines.solve(
+        "pretrained", scenario, weights=whole.folder / "weights.safetensors"
+    )
+    assert baselines.solve(whole.entrant().policy, scenario).objective == from_weights.objective
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_an_interrupted_run_resumes_to_the_same_end(whole, how, tmp_path):
+    folder, interval = tmp_path / "run", 0 if how == signal.SIGKILL else 1000
+    options = "--env EdgeCacheSmall-v0 --hyper n_envs=16 --steps 12800 --seed 1 "
+    options += f"--checkpoint-seconds {interval}"
+    command = [*COMMAND, "train", "--out", folder, *options.split()]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            wait_for((folder / "curves.json").exists)
+            wait_for(lambda: interval or len(files.read_json(folder / "curves.json")["agent"]) > 3)
+            with pytest.raises(InputError, match="another process"):
+                baselines.resume(folder)
+        finally:
+            process.send_signal(how)
+        errors = process.communicate(timeout=60)[1]
+    assert 0 < baselines.Run.load(folder).model().num_timesteps < 12_800
+    if how == signal.SIGINT:
+        assert (process.returncode, "--resume" in errors, "Traceback" in errors) == (
+            130,
+            True,
+            False,
+        )
+    resumed = baselines.resume(folder)
+    assert state_of(resumed) == state_of(whole)
+    assert curve_in(folder / "tensorboard" / "agent") == curve_in(
+        whole.folder / "tensorboard" / "agent"
+    )
+
+
+def test_imitation_learns_and_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr("baselines.training.trainer._LESSON_STEPS", 1200)
+    settings = SMALL | {"steps": 0, "imitate": 450}
+    whole = baselines.train(tmp_path / "whole", **settings)
+    assert (
+        whole.curves()["agent"][-1]["objective"]
+        < 1.3 * whole.curves()["references"]["ice"]["objective"]
+    )
+
+    def interrupt(phase, done, *_):
+        if done == 300:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        baselines.train(tmp_path / "cut", progress=interrupt, checkpoint_seconds=0, **settings)
+    assert baselines.Run.load(tmp_path / "cut").curves()["imitated"] == 150
+    weights = [
+        run.model().policy.parameters_to_vector()
+        for run in (whole, baselines.resume(tmp_path / "cut"))
+    ]
+    np.testing.assert_array_equal(*weights)
+
+
+@pytest.mark.parametrize("algo", ["maskable-ppo", "ppo", "a2c", "dqn"])
+def test_stock_algorithms_repeat_by_seed_and_extend(algo, tmp_path):
+    hyper = {"n_steps": 16, "batch_size": 64} if "ppo" in algo else {}
+    settings = {
+        "env": "EdgeCacheSmall-v0",
+        "algo": algo,
+        "network": "mlp",
+        "steps": 384,
+        "hyper": hyper,
+    }
+    runs = [
+        baselines.train(tmp_path / str(i), seed=seed, **settings)
+        for i, seed in enumerate((0, 0, 2**63))
+    ]
+    weights = [run.model().policy.parameters_to_vector().tolist() for run in runs]
+    assert weights[0] == weights[1] != weights[2]
+    assert baselines.resume(runs[0].folder, steps=640).curves()["agent"][-1]["step"] == 640
+    with pytest.raises(InputError, match="not made for these observations"):
+        baselines.solve(runs[0].model(), mec_env.random_scenario(0))
+
+
+def test_a_trace_is_trained_on_its_first_span_only(tmp_path, monkeypatch):
+    trace = np.arange(1.0, 41.0)[:, None, None] * np.ones((3, 2))
+    scenario, seen = mec_env.random_scenario(0, nodes=3, services=2).replace(trace=trace), set()
+
+    def spy(trainer):
+        seen.update(trainer.recipe.env.get_attr("scenario", 0)[0].trace.ravel().tolist())
+        return True
+
+    monkeypatch.setattr(_Trainer, "_on_step", spy)
+    options = {"scenario": scenario, "slots": 4}
+    run = baselines.train(
+        tmp_path / "run", options=options, steps=3000, imitate=2, hyper={"n_envs": 8}
+    )
+    assert (min(seen), max(seen)) == (1, 24)
+    assert run.options["scenario"] == scenario
+
+
+def test_a_stored_format_1_run_opens_and_continues(tmp_path):
+    run = baselines.Run.load(shutil.copytree(DATA / "run_format_1", tmp_path / "run"))
+    scenarios = [
+        mec_env.random_scenario(seed, nodes=4, services=4, split="validation") for seed in range(32)
+    ]
+    stored = run.curves()["agent"][-1]
+    for policy in (run.model(), f"pretrained:weights={run.folder / 'weights.safetensors'}"):
+        objective = np.mean([baselines.solve(policy, scenario).objective for scenario in scenarios])
+        assert objective == pytest.approx(stored["objective"], rel=1e-3)
+    assert stored in baselines.resume(run.folder, stored["step"] + 128).curves()["agent"][:-1]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"step": 5}, "did you mean 'steps'"),
+        ({"algo": "sac"}, "unknown algorithm"),
+        ({"algo": "dqn", "options": {"services": 20}}, "Discrete"),
+        ({"algo": "ppo", "imitate": 5}, "need the network"),
+        ({"hyper": {"lerning_rate": 1}}, "did you mean 'learning_rate'"),
+        ({"hyper": {"policy_kwargs": {"wdth": 1}}}, "SB3 refuses"),
+        ({"hyper": {"n_epochs": "many"}}, "n_epochs is 'many'"),
+        ({"hyper": {"n_steps": 7}}, "whole episodes"),
+        ({"options": {"split": "suite"}}, "keep training and evaluation apart"),
+    ],
+)
+def test_bad_settings_are_named_and_leave_no_folder(settings, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        baselines.train(tmp_path / "run", **settings)
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_run_is_never_overwritten(whole):
+    with pytest.raises(InputError, match="already exists"):
+        baselines.train(whole.folder, steps=1)

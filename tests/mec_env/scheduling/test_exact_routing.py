@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+import simpy
+from scipy import stats
+
+import mec_env
+from experiments.convex import convex_objective
+from mec_env import Flows, InputError, schedule
+from mec_env.scheduling.reference import cloud_prices, service_rates
+from tests.helpers import agrees, fitting_cache, varied_case
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("seed", range(90))
+def test_random_graphs_agree_with_cvxpy(seed):
+    topology = "clusters" if seed % 4 == 3 else "radius"
+    scenario, cache = varied_case(seed, routing="exact", topology=topology)
+    result = schedule(scenario, cache)
+    expected = convex_objective(scenario, cache)
+    assert agrees(result.objective if result.feasible else None, expected, 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(150))
+def test_flows_carry_the_schedule_over_existing_links(seed):
+    scenario, cache = varied_case(seed, routing="exact")
+    result, (nodes, services) = schedule(scenario, cache), scenario.shape
+    flows, sent, taken = result.flows, np.zeros(scenario.shape), np.zeros((nodes + 1, services))
+    np.add.at(sent, (flows.source, flows.service), flows.rate)
+    np.add.at(taken, (flows.target, flows.service), flows.rate)
+    np.testing.assert_allclose(taken, np.vstack([result.edge_load, result.cloud_load]), atol=1e-5)
+    assert (sent <= scenario.arrivals + 1e-5).all()
+    np.testing.assert_allclose((scenario.arrivals - sent).sum(axis=0), result.unserved, atol=1e-5)
+    for source, target in zip(flows.source, flows.target, strict=True):
+        assert target == Flows.CLOUD or target in scenario.neighbourhood(source)
+    assert len(flows) <= (2 * nodes + 1) * services
+
+    pooled = schedule(scenario.replace(routing="pooled"), cache).objective
+    assert result.objective >= pooled * (1 - 1e-9)
+    if isinstance(scenario.links, str):
+        assert result.objective == pooled
+    if result.feasible:
+        rate = np.vstack([service_rates(scenario, cache), scenario.cloud_rate])
+        wait = 1 / np.maximum(rate - taken, 1e-9)[flows.target, flows.service]
+        lan = scenario.lan_delay_s[flows.target] * (flows.source != flows.target)
+        toll = np.where(flows.target == Flows.CLOUD, cloud_prices(scenario)[flows.service], lan)
+        shares = flows.rate / scenario.arrivals.sum(axis=0)[flows.service]
+        assert shares @ (wait + toll) == pytest.approx(result.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_the_unserved_load_is_what_a_maximum_flow_leaves(seed):
+    import networkx as nx
+
+    topology = "clusters" if seed % 2 else "radius"
+    scenario, cache = varied_case(
+        seed, routing="exact", topology=topology, arrival_rate=300, core_mbps=10
+    )
+    spare = np.maximum(service_rates(scenario, cache) - scenario.epsilon, 0)
+    for service, unserved in enumerate(schedule(scenario, cache).unserved):
+        graph, arrivals = nx.DiGraph(), scenario.arrivals[:, service]
+        for node in range(scenario.num_nodes):
+            graph.add_edge("in", node, capacity=round(1e6 * arrivals[node]))
+            graph.add_edge(("queue", node), "out", capacity=round(1e6 * spare[node, service]))
+            graph.add_edges_from((node, ("queue", other)) for other in scenario.neighbourhood(node))
+        cloud = max(scenario.cloud_rate[service] - scenario.epsilon, 0)
+        most = nx.maximum_flow_value(graph, "in", "out") / 1e6 + cloud
+        assert unserved == pytest.approx(max(arrivals.sum() - most, 0), abs=1e-4)
+
+
+def test_pooled_routing_on_a_partial_topology_claims_no_flows():
+    with pytest.raises(InputError, match='routing="exact"'):
+        _ = schedule(mec_env.random_scenario(0, topology="radius"), np.eye(12, 8)).flows
+
+
+def simulated_response_time(scenario, cache, flows, rng, seconds=12.0):
+    """Send Poisson arrivals along the flows, one task at a time, through FIFO servers."""
+    world, queues, times = simpy.Environment(), {}, [[] for _ in scenario.service_names]
+
+    def task(service, source, target):
+        began, work = world.now, rng.exponential(scenario.gcycles_per_task[service])
+        if target == Flows.CLOUD:
+            duration = work * scenario.mb_per_gcycle[service] / scenario.core_mbps[service]
+        else:
+            duration = work / (scenario.gcycles_per_s[target] / cache[target].sum())
+            yield world.timeout(scenario.lan_delay_s[target] * (source != target))
+        with queues.setdefault((service, target), simpy.Resource(world)).request() as turn:
+            yield turn
+            yield world.timeout(duration)
+        if began > 1.0:  # the queues start empty
+            times[service].append(world.now - began)
+
+    def arrive(source, service):
+        own = np.flatnonzero((flows.source == source) & (flows.service == service))
+        ends = np.cumsum(flows.rate[own]) / flows.rate[own].sum()
+        while world.now < seconds:
+            yield world.timeout(rng.exponential(1 / scenario.arrivals[source, service]))
+            world.process(task(service, source, flows.target[own[ends.searchsorted(rng.random())]]))
+
+    for source, service in np.ndindex(scenario.shape):
+        world.process(arrive(source, service))
+    world.run()
+    return sum(map(np.mean, times))
+
+
+@pytest.mark.parametrize(("topology", "seed"), [("radius", 2), ("clusters", 5)])
+def test_simulated_tasks_take_the_computed_time(topology, seed):
+    options = {"nodes": 6, "services": 2, "arrival_rate": 70, "routing": "exact", "clusters": 2}
+    scenario = mec_env.random_scenario(seed, topology=topology, outsourcing_weight=5e-5, **options)
+    rng = np.random.default_rng(seed)
+    cache = fitting_cache(scenario, rng)
+    result = schedule(scenario, cache)
+    flows = result.flows
+    assert result.outsourced > 0
+    assert ((flows.target != flows.source) & (flows.target != Flows.CLOUD)).any()
+    runs = [simulated_response_time(scenario, cache, flows, rng) for _ in range(16)]
+    low, high = stats.t.interval(0.99, len(runs) - 1, np.mean(runs), stats.sem(runs))
+    assert low < result.response_time < high
+    assert high / low < 1.08

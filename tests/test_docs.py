@@ -1,0 +1,82 @@
+"""The examples in the README and the manual run as written, and their links lead somewhere."""
+
+import json
+import re
+import runpy
+import shlex
+import shutil
+import sys
+
+import pytest
+
+import mec_env
+from baselines.sweep.grid import read_grid
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+def having(language):
+    return pytest.mark.parametrize(
+        "page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name
+    )
+
+
+@pytest.mark.slow
+@having("python")
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples").parent)
+    for code in blocks(page, "python"):
+        exec(compile(code, page.name, "exec"), {})
+
+
+@pytest.mark.slow
+@having("sh")
+def test_commands_run(page, cli):
+    shutil.copytree(ROOT / "examples", "examples")
+    for line in "".join(blocks(page, "sh")).splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        if program == "make":
+            assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text()
+        else:
+            code, _, errors = cli(*arguments)
+            assert (program, code) == ("mec-env", 0), f"{line}\n{errors}"
+
+
+@pytest.mark.slow
+def test_the_team_example_trains_and_scores(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["shared_team_policy.py", "3000"])
+    runpy.run_path(str(ROOT / "examples" / "shared_team_policy.py"), run_name="__main__")
+    assert re.search(r"Suite default, 64 of 64.*shared_policy", capsys.readouterr().out, re.DOTALL)
+
+
+def test_the_documented_scenario_and_the_grids_load():
+    (text,) = blocks(ROOT / "docs" / "formats.md", "json")
+    assert mec_env.Scenario.from_dict(json.loads(text)).shape == (2, 1)
+    for name in ("agents", "dynamic"):
+        stored = {
+            path.stem for path in (ROOT / "experiments" / "results" / name).glob("results/*.json")
+        }
+        assert {job.name for job in read_grid(ROOT / "experiments" / f"{name}.toml")} == stored
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_ids_exist_and_tables_are_filled(page):
+    text = page.read_text("utf-8")
+    for target in re.findall(r'(?:\]\(|src=")(?!http)([^)"]+)', text):
+        name, _, anchor = target.partition("#")
+        path = page.parent / name if name else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
+            ], target
+    assert set(re.findall(r"EdgeCache\w*-v\d", text)) <= set(mec_env.ENV_IDS)
+    assert "-->\n<!-- end" not in text
