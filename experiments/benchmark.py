@@ -216,7 +216,7 @@ def first_step(**options: Any) -> str:
 
 
 def starting() -> Rows:
-    """From the start of Python to the end of the process."""
+    """From the start of Python until the first step has returned."""
     with tempfile.TemporaryDirectory() as empty:
         first, *cached = (fresh_process(first_step(), NUMBA_CACHE_DIR=empty)[0] for _ in range(8))
     yield row("New process to first step", "kernels cached", cached, "{:.2f} s", most=1.5)

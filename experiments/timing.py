@@ -106,7 +106,8 @@ def vector_steps(env_id: str, steps: int, **options: Any) -> Timer:
 
 def fresh_process(code: str, **environment: str) -> tuple[float, float]:
     """The seconds and the peak megabytes of a new Python process that runs some code."""
-    code += "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    code += "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0], flush=True)"
+    code += "\nimport os; os._exit(0)"  # the interpreter's teardown is not being timed
     began = time.perf_counter()
     output = subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment)
     return time.perf_counter() - began, int(output.split()[-1]) * 1024 / 1e6

@@ -16,7 +16,7 @@ from baselines.evaluation.tables import comparison_tables
 from baselines.policies.catalogue import Search, is_search, read_policy
 from baselines.policies.solving import solve
 from baselines.solution import Solution
-from mec_env import InputError, Scenario
+from mec_env import InputError, Scenario, random_scenario
 from mec_env.checks import Floats, integer
 from mec_env.files import PathLike, check_format, read_json, write_json
 from mec_env.registry import DEFAULT_ID
@@ -104,18 +104,24 @@ def scores_of(solutions: Sequence[Solution]) -> Scores:
     return {key: [getattr(solution, key) for solution in solutions] for key in keys}
 
 
+def _warm_up(policy: Any) -> None:
+    """Load or compile a policy's kernels on a tiny instance, which is not the policy's time."""
+    tiny = random_scenario(0, nodes=3, services=3)
+    if isinstance(policy, str):
+        solve(read_policy(policy)[0], tiny)
+    else:
+        solve(lambda observation: 0, tiny)
+
+
 def run_on(
     entrant: Entrant, scenarios: Sequence[Scenario], seed: int, tick: Callable[[], Any] = int
 ) -> Scores:
     """One policy's results. Its seed on an instance is the same for every policy."""
     seeds = np.random.SeedSequence(integer("seed", seed)).generate_state(len(scenarios)).tolist()
+    _warm_up(entrant.policy)
     solutions = []
-    for index, scenario in enumerate(scenarios):
-        solution = solve(entrant.policy, scenario, seeds[index], **entrant.options)
-        if index == 0 and solution.seconds < 30 and isinstance(entrant.policy, str):
-            # The first run may have loaded or compiled kernels, which is not the policy's time.
-            solution = solve(entrant.policy, scenario, seeds[index], **entrant.options)
-        solutions.append(solution)
+    for scenario, own_seed in zip(scenarios, seeds, strict=True):
+        solutions.append(solve(entrant.policy, scenario, own_seed, **entrant.options))
         tick()
     return scores_of(solutions)
 

@@ -5,11 +5,13 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from mec_env import InputError, Scenario
 from mec_env.checks import integer
 from mec_env.envs.settings import read_settings
 from mec_env.registry import preset_of
-from mec_env.scenario.generator import ScenarioGenerator, seeded
+from mec_env.scenario.generator import SPLITS, ScenarioGenerator, seeded
 
 # Options that shape how an agent plays, not what it plays on.
 PLAY_OPTIONS = ("action", "observation", "reward", "order", "horizon")
@@ -31,6 +33,9 @@ def held_out(
     if isinstance(source, ScenarioGenerator):
         draw = dataclasses.replace(source, split=split)
         return [draw(seeded(integer("seed", seed) + index)) for index in range(count)]
+    if callable(own := settings.source):  # a user's generator knows no splits, so its seeds differ
+        rngs = np.random.default_rng([integer("seed", seed), SPLITS.index(split)]).spawn(count)
+        return [settings.adopt(own(rng)) for rng in rngs]
     if not source.num_slots:
         return [source] * count
     span = source.span(split)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -48,6 +47,7 @@ class Batch:
         self._given: dict[int, Scenario] = {}  # rows that play a scenario for one episode
         example, services = settings.example, settings.example.num_services
         self.moving = example.num_slots > 0
+        self._numbers = _NUMBERS | _MOVING_NUMBERS if self.moving else _NUMBERS
         self.observation_shape = size, services, len(FEATURES)
 
         stores = size if isinstance(example, ScenarioGenerator) else 1
@@ -175,9 +175,9 @@ class Batch:
         if self.threads == 1:
             advance.call(self.worlds, self.episodes, observations, 0, self.size)
             return observations
-        if self._workers is None or self._workers.process != os.getpid():
-            self._workers = Workers(self.threads)
-        self._workers.advance(self.worlds, self.episodes, observations)
+        if self._workers is None or not self._workers.serve(self.worlds):
+            self._workers = Workers(self.worlds, self.episodes, self.threads)
+        self._workers.advance(observations)
         return observations
 
     def close(self) -> None:
@@ -212,10 +212,10 @@ class Batch:
     def outcome(self) -> tuple[Floats, Flags, dict[str, Array]]:
         """The last rewards, ends and infos, as new arrays."""
         columns = self.episodes.reports.T.copy()
-        numbers = _NUMBERS | _MOVING_NUMBERS if self.moving else _NUMBERS
-        infos = {key: columns[column] for key, column in numbers.items()}
-        infos["feasible"], infos["trimmed"], done = columns[step.FEASIBLE :] != 0
-        return columns[step.REWARD], done, infos
+        flags = columns.astype(np.bool_)
+        infos = {key: columns[column] for key, column in self._numbers.items()}
+        infos["feasible"], infos["trimmed"] = flags[step.FEASIBLE], flags[step.TRIMMED]
+        return columns[step.REWARD], flags[step.DONE], infos
 
     def info(self, report: list[float]) -> dict[str, Any]:
         """One row's info, from its report."""

@@ -49,6 +49,9 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
         self.batch = Batch(settings, num_envs, threads)
         self.envs = [Row(self.batch, row) for row in range(num_envs)]
         self.num_envs = num_envs
+        # No row is ever truncated, and all have every key: one copy of this serves a whole step.
+        self._marks = [f"_{key}" for key in self.batch.outcome()[2]]
+        self._flags = np.repeat([[False]] + [[True]] * len(self._marks), num_envs, axis=1)
         self.render_mode = render_mode
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
@@ -96,14 +99,9 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
             final = _marked({"final_obs": last, "final_info": _marked(infos, done)}, done)
             batch.restart_done(observations, done)
             infos = batch.outcome()[2]
-        truncated = np.zeros(self.num_envs, np.bool_)
-        return (
-            batch.present(observations),
-            rewards,
-            done,
-            truncated,
-            _marked(infos, ~truncated) | final,
-        )
+        truncated, *everywhere = self._flags.copy()
+        infos.update(zip(self._marks, everywhere, strict=True), **final)
+        return batch.present(observations), rewards, done, truncated, infos
 
     def action_masks(self) -> Flags:
         """(num_envs, actions): every sub-environment's legal actions."""
@@ -132,6 +130,4 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
 
 def _marked(infos: dict[str, Any], rows: Flags) -> dict[str, Any]:
     """Add the "_key" entries by which Gymnasium says which rows have a key."""
-    return infos | dict(
-        zip(["_" + key for key in infos], rows[None].repeat(len(infos), 0), strict=True)
-    )
+    return infos | {f"_{key}": rows.copy() for key in infos}

@@ -2,55 +2,74 @@
 
 from __future__ import annotations
 
+import math
 import os
 import threading
+import time
 import weakref
 from queue import SimpleQueue
-from typing import Any
 
 import numpy as np
 
 from mec_env.kernels.jit import Direct
 from mec_env.kernels.layout import Array, Worlds
 from mec_env.kernels.step import Episodes
-from mec_env.kernels.together import ROWS_PER_CLAIM, advance_together
+from mec_env.kernels.together import CALL, CLAIMS, FINISHED, ROWS_PER_RUN, advance_together
 
 _advance = Direct(advance_together)
-Job = tuple[tuple[Any, ...], SimpleQueue[Exception | None]]
 
 
-def _serve(jobs: SimpleQueue[Job | None], part: int) -> None:
-    while (job := jobs.get()) is not None:
-        arguments, results = job
+class _Helper(threading.Thread):
+    """Sleeps until it is sent some observations, and ends when it is sent None."""
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(daemon=True)
+        self.arguments, self.bell = arguments, SimpleQueue[Array | None]()
+        self.asleep = True
+        self.writing_to: Array | None = None
+        self.error: Exception | None = None
+        self.start()
+
+    def run(self) -> None:
         try:
-            _advance.call(*arguments, part)
-            results.put(None)
+            while (observations := self.bell.get()) is not None:
+                _advance.call(*self.arguments, observations)
+                self.asleep = True
         except Exception as error:
-            results.put(error)
+            self.error = error
 
 
 class Workers:
-    """The threads beside the calling one. They end when this object is dropped."""
+    """The helpers of the calling thread, for one set of arrays. They end when this is dropped."""
 
-    def __init__(self, threads: int) -> None:
-        self.process = os.getpid()  # threads do not survive a fork
-        self._calls = np.array([0, threads], np.int64)
-        self._queues = [SimpleQueue[Job | None]() for _ in range(threads - 1)]
-        for part, jobs in enumerate(self._queues, 1):
-            threading.Thread(target=_serve, args=(jobs, part), daemon=True).start()
-            weakref.finalize(self, jobs.put, None)
+    def __init__(self, worlds: Worlds, episodes: Episodes, threads: int) -> None:
+        self._worlds, self._episodes, self._process = worlds, episodes, os.getpid()
+        self._board = np.zeros(CLAIMS + math.ceil(len(worlds.heads) / ROWS_PER_RUN), np.int64)
+        self._helpers = [
+            _Helper(worlds, episodes, self._board, part, threads) for part in range(1, threads)
+        ]
+        self._sound = True
+        for helper in self._helpers:
+            weakref.finalize(self, helper.bell.put, None)
 
-    def advance(self, worlds: Worlds, episodes: Episodes, observations: Array) -> None:
+    def serve(self, worlds: Worlds) -> bool:
+        """Whether they can go on: not with other arrays, after a failed call, or after a fork."""
+        return self._sound and worlds is self._worlds and self._process == os.getpid()
+
+    def advance(self, observations: Array) -> None:
         """Step every row."""
-        claims = np.zeros(-(-len(observations) // ROWS_PER_CLAIM) + 1, np.int64)
-        arguments = worlds, episodes, observations, claims, self._calls
-        results = SimpleQueue[Exception | None]()
-        for jobs in self._queues:
-            jobs.put((arguments, results))
-        done = False
-        try:
-            done = _advance.call(*arguments, 0)
-        finally:
-            errors = [] if done else [results.get() for _ in self._queues]
-        for error in filter(None, errors):
-            raise error
+        self._sound = False
+        for helper in self._helpers:
+            helper.writing_to = observations  # keeps it alive, even if the caller is interrupted
+            if helper.asleep:
+                helper.asleep = False
+                helper.bell.put(observations)
+        board, threads = self._board, len(self._helpers) + 1
+        done = _advance.call(self._worlds, self._episodes, board, 0, threads, observations)
+        while not done:
+            time.sleep(5e-5)
+            for helper in self._helpers:
+                if helper.error is not None:
+                    raise helper.error
+            done = board[FINISHED] == board[CALL] * (len(board) - CLAIMS)
+        self._sound = True

@@ -54,6 +54,8 @@ def test_tested_instances_are_apart_from_trained_and_validated_ones():
         set(held_out("EdgeCache-v0", {}, split, 8, 0)) for split in ("test", "validation")
     )
     assert len(tested | validated | {mec_env.random_scenario(seed) for seed in range(8)}) == 24
+    own = {"generator": lambda rng: mec_env.random_scenario(int(rng.integers(2**40)))}
+    assert len(set(held_out("EdgeCache-v0", own, "test", 5, 0))) == 5
     scenario = mec_env.random_scenario(0, slots=40)
     windows = held_out("EdgeCache-v0", {"scenario": scenario, "slots": 5}, "test", 32, 0)
     assert windows == [scenario.window(30, 35), scenario.window(35, 40)]
