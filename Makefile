@@ -17,7 +17,7 @@ install: .venv/.installed
 	touch $@
 
 quickstart: .venv/.installed
-	$(BIN)/mec-env train --steps 250000 --seed $(SEED) --out $(OUT)
+	$(BIN)/mec-env train --imitate 2000 --steps 60000 --seed $(SEED) --out $(OUT)
 	$(BIN)/mec-env compare $(OUT) --instances 64 --plot $(OUT)/comparison.png
 
 test: .venv/.developing

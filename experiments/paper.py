@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import baselines
 from baselines.evaluation.instances import held_out
-from baselines.evaluation.plots import log_ticks
+from baselines.evaluation.plots import line_styles
 from baselines.evaluation.statistics import Estimate, estimate
 from baselines.evaluation.tables import with_interval
 from experiments.publish import FIGURES, put_table
@@ -112,21 +112,16 @@ def convergence() -> None:
     rows = {omega: [f"{omega:g}", published] for omega, published in PUBLISHED_BY_OMEGA.items()}
     shown = np.arange(49, 8000, 150)
     for form, axes in zip(FORMS, figure.subplots(1, 2), strict=True):
-        for omega, colour, dashes in zip(rows, COLOURS, ("-", "-", "-", "--", ":"), strict=False):
-            traces = np.array([one.trace for one in solved(f"ice:omega={omega}", outsourcing=form)])
-            points = [median(column) for column in traces[:, shown].T]
-            band(
-                axes, shown + 1, points, color=colour, linestyle=dashes, label=f"omega = {omega:g}"
-            )
+        runs = [solved(f"ice:omega={omega}", outsourcing=form) for omega in rows]
+        best = np.min([[one.objective for one in found] for found in runs], axis=0)
+        for omega, found, style in zip(rows, runs, line_styles(), strict=False):
+            traces = np.array([one.trace for one in found])
+            points = [median(100 * (column / best - 1)) for column in traces[:, shown].T]
+            band(axes, shown + 1, points, label=f"omega = {omega:g}", **style)
             rows[omega].append(cell(1000 * traces[:, -1000:].mean(axis=1)))
-        axes.set(
-            title=f'outsourcing="{form}"',
-            xlabel="iteration",
-            ylabel="the chain's objective",
-            yscale="log",
-        )
-        log_ticks(axes.yaxis, *axes.get_ylim())
-    axes.legend(frameon=False)
+        label = "the chain above the instance's best found (%)"
+        axes.set(title=f'outsourcing="{form}"', xlabel="iteration", ylabel=label, ylim=(0, None))
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper", frameon=False)
     save_figure(figure, FIGURES / "paper_convergence.png")
     put_table("docs/paper.md", "convergence", ["omega", "Published", *FORMS], list(rows.values()))
 
