@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,22 @@ def begin(envs: EdgeCacheVectorEnv, scenarios: Sequence[Scenario], seed: int | N
     return envs.batch.present(envs.batch.reset(spread_seeds(seed, len(given)), given))
 
 
+@contextlib.contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    """Set the threads of torch, if it is loaded, for a while."""
+    torch: Any = sys.modules.get("torch")
+    if torch is None:
+        yield
+        return
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@torch_threads(1)  # on batches this small, more threads only wait for each other
 def play(
     envs: EdgeCacheVectorEnv, scenarios: Sequence[Scenario], actor: Actor, seed: int | None
 ) -> tuple[Flags, dict[str, Any]]:

@@ -12,10 +12,10 @@ from typing import Any
 
 import filelock
 import numpy as np
-import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import set_random_seed
 
+from baselines.episodes import torch_threads
 from baselines.evaluation.instances import WINDOW
 from baselines.training import imitation
 from baselines.training.algorithms import Recipe
@@ -143,11 +143,9 @@ class _Trainer(BaseCallback):
     def finish(self, model: Any) -> Run:
         """Do what is left of the run."""
         self.run.save()
-        threads = torch.get_num_threads()
-        torch.set_num_threads(self.settings.threads)
         self.journal = Journal(self.run, model, self.validation, self.interval)
         try:
-            with _stop_request() as self.stop:
+            with torch_threads(self.settings.threads), _stop_request() as self.stop:
                 self._imitate(model)
                 if (left := self.settings.steps - model.num_timesteps) > 0:
                     model.learn(left, callback=self, reset_num_timesteps=False)
@@ -156,7 +154,6 @@ class _Trainer(BaseCallback):
                 self._report_steps(model)
         finally:
             self.journal.close()
-            torch.set_num_threads(threads)
         return self.run
 
     def _begin_stretch(self, *position: int) -> int:
