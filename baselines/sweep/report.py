@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 
 from baselines.evaluation.plots import draw_ratios, line_styles, log_ticks
 from baselines.evaluation.statistics import estimate, ratios
@@ -138,6 +139,7 @@ def _draw_curves(axes: Axes, policies: dict[str, Results]) -> None:
         ylabel="validation objective over ICE's",
     )
     log_ticks(axes.yaxis, *axes.get_ylim())
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     labels = [plain(label) for label in policies]
     axes.legend(
         lines, labels, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False
