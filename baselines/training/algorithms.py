@@ -105,7 +105,7 @@ class Recipe:
                 warnings.filterwarnings("ignore", "You have specified a mini-batch size")
                 options = {"device": "cpu", "seed": settings.seed % 2**32} | hyper
                 model = self.algorithm(policy, self.env, **options)
-        except (AssertionError, TypeError, ValueError) as error:
+        except (AssertionError, RuntimeError, TypeError, ValueError) as error:
             raise InputError(
                 f"SB3 refuses the hyperparameters {settings.hyper}: {error}"
             ) from error

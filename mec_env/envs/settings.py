@@ -75,7 +75,8 @@ def read_settings(
     if render_mode is not None:
         choice("render_mode", render_mode, RENDER_MODES)
     picked = {key: choice(key, options.pop(key, v[0]), v) for key, v in _CHOICES.items()}
-    horizon, scenario, generator = (options.pop(k, None) for k in ("horizon", *OPTIONS[:2]))
+    horizon, scenario = options.pop("horizon", None), options.pop("scenario", None)
+    generator = options.pop("generator", None)
     overrides = {key: options[key] for key in MODEL_OPTIONS if key in options}
 
     source: Scenario | ScenarioGenerator | Generator

@@ -171,6 +171,7 @@ def test_a_stored_format_1_run_opens_and_continues(tmp_path):
         ({"hyper": {"policy_kwargs": {"wdth": 1}}}, "SB3 refuses"),
         ({"hyper": {"n_epochs": "many"}}, "n_epochs is 'many'"),
         ({"hyper": {"n_steps": 7}}, "whole episodes"),
+        ({"hyper": {"device": "abacus"}}, "SB3 refuses"),
         ({"options": {"split": "suite"}}, "keep training and evaluation apart"),
     ],
 )
