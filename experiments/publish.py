@@ -7,10 +7,8 @@ import platform
 import re
 from pathlib import Path
 
-from baselines.evaluation.tables import as_markdown
 from baselines.training.run import versions
 from mec_env.files import write_text
-from mec_env.text import Table
 
 ROOT = Path(__file__).parent.parent
 FIGURES = ROOT / "docs" / "figures"
@@ -21,7 +19,9 @@ def put_table(
     page: str, name: str, header: list[str], rows: list[list[str]], note: str = ""
 ) -> None:
     """Replace a table in a Markdown page, and print it."""
-    body = as_markdown(Table("", header, rows)) + f"\n\n{note}" * bool(note)
+    rule = ["---"] + ["--:"] * (len(header) - 1)
+    body = "\n".join(f"| {' | '.join(cells)} |" for cells in (header, rule, *rows))
+    body += f"\n\n{note}" * bool(note)
     print(body, end="\n\n", flush=True)
     path, start = ROOT / page, f"<!-- table: {name} -->"
     pattern = re.compile(f"{re.escape(start)}.*?<!-- end -->", re.DOTALL)

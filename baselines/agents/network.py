@@ -3,7 +3,7 @@
 Which service a node should take depends on what the nodes after it will take. So each layer lets
 the services bid for the acting node and for the neighbours still to act; every node splits itself
 among the bidders by a softmax; and each service learns what it would then have. This is attention
-that is normalised over the services, and it costs little more than the services' own layers.
+that is normalised over the services.
 """
 
 from __future__ import annotations

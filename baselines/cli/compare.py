@@ -11,7 +11,6 @@ from typer import Argument, Option
 
 from baselines.cli import common
 from baselines.evaluation.instances import PLAY_OPTIONS
-from mec_env import InputError
 from mec_env.checks import choice
 from mec_env.registry import DEFAULT_ID
 
@@ -57,10 +56,6 @@ def command(
         for name, run in runs.items()
     }
     options = common.environment_options(pairs, scenario)
-    if rules := [key for key in options if key in PLAY_OPTIONS]:
-        raise InputError(
-            f"{rules[0]} does not change the instances; each run plays as it was trained"
-        )
     if trained and suite is None and env is None and scenario is None:
         kept = {key: value for key, value in trained[0].options.items() if key not in PLAY_OPTIONS}
         env, options = trained[0].settings.env, kept | options

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.evaluation.instances import held_out
+from baselines.evaluation.instances import PLAY_OPTIONS, held_out
 from baselines.evaluation.statistics import estimate, interquartile_mean, ratios
 from baselines.evaluation.suites import load_suite
 from baselines.evaluation.tables import comparison_tables
@@ -17,7 +17,7 @@ from baselines.policies.catalogue import Search, is_search, read_policy
 from baselines.policies.solving import solve
 from baselines.solution import Solution
 from mec_env import InputError, Scenario, random_scenario
-from mec_env.checks import Floats, integer
+from mec_env.checks import Floats, integer, show
 from mec_env.files import PathLike, check_format, read_json, write_json
 from mec_env.registry import DEFAULT_ID
 from mec_env.text import as_text
@@ -141,6 +141,8 @@ def compare(
     `policies` is anything that `solve` takes, a list of such, or a dict of them by label. The
     options are the environment's, and `instances` takes fewer or more.
     """
+    if rules := [key for key in options if key in PLAY_OPTIONS]:
+        raise InputError(f"{rules[0]} does not change the instances; agents play as they were made")
     entrants = _entrants(policies)
     best = bound = None
     if suite is None:
@@ -149,6 +151,7 @@ def compare(
         if "scenario" in options:
             kind = "windows of its test span" if scenarios[0].num_slots else "seeds"
             title = f"The given scenario, {len(scenarios)} {kind}"
+        title += "".join(f", {k}={show(v)}" for k, v in options.items() if k != "scenario")
     elif options or env_id != DEFAULT_ID:
         raise InputError("a suite's instances are frozen; drop the environment and its options")
     else:

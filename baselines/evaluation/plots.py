@@ -34,7 +34,7 @@ def log_ticks(axis: Any, low: float, high: float) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def draw_ratios(axes: Axes, samples: Mapping[str, Floats], reference: str) -> None:
+def draw_ratios(axes: Axes, samples: Mapping[str, Floats]) -> None:
     """A row for each policy: its ratio on each instance, and their mean with its interval."""
     for row, values in enumerate(samples.values()):
         spread = np.linspace(-0.2, 0.2, values.size + 2)[1:-1]
@@ -46,7 +46,7 @@ def draw_ratios(axes: Axes, samples: Mapping[str, Floats], reference: str) -> No
     axes.set_yticks(range(len(samples)), [plain(label) for label in samples])
     axes.set(xscale="log", ylim=(len(samples) - 0.5, -0.5))
     axes.set_xlabel(
-        f"objective over {reference} (lower is better)\ndots: instances; bar: mean, 95% interval"
+        "objective over ICE's (lower is better)\ndots: instances; bar: mean, 95% interval"
     )
     log_ticks(axes.xaxis, *axes.get_xlim())
 
@@ -77,7 +77,7 @@ def comparison_figure(comparison: Comparison) -> Figure:
     figure = Figure(figsize=size, layout="constrained")
     figure.suptitle(plain(comparison.title))
     panels = figure.subplots(1, 1 if best is None else 2, squeeze=False)[0]
-    draw_ratios(panels[0], {label: comparison.ratio(label) for label in labels}, "ICE's")
+    draw_ratios(panels[0], {label: comparison.ratio(label) for label in labels})
     if best is not None:
         draw_profile(panels[1], {label: comparison.ratio(label, best) for label in labels})
     return figure

@@ -1,26 +1,13 @@
-"""Results as tables for a terminal or for Markdown."""
+"""Results as tables for a terminal."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from mec_env.text import Table
 
 if TYPE_CHECKING:
     from baselines.evaluation.comparison import Comparison
-
-
-def as_markdown(table: Table) -> str:
-    """A Markdown table, without title or note."""
-
-    def line(cells: Sequence[str]) -> str:
-        plain = (re.sub(r"([|<*`\\])", r"\\\1", cell.replace("\n", " ")) for cell in cells)
-        return f"| {' | '.join(plain)} |"
-
-    rule = ["---" if index < table.labels else "--:" for index in range(len(table.header))]
-    return "\n".join(map(line, [table.header, rule, *table.rows]))
 
 
 def with_interval(estimate: dict[str, Any], form: str) -> str:

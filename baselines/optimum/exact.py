@@ -13,19 +13,17 @@ from baselines.optimum.lagrangian import best_dual
 from baselines.optimum.modes import can_list, modes_of
 from baselines.optimum.seats import SeatModel
 from baselines.optimum.tangents import TangentModel
-from baselines.search.planner import MOVES, planner
+from baselines.search.planner import planner
 from baselines.search.problem import Found, Problem
 from mec_env import Scenario, schedule
 from mec_env.checks import Floats, number
 from mec_env.scenario.packing import room_of
 
-_MOST_SEATS = 20_000  # beyond this HiGHS does not solve the first relaxation in minutes
+_MOST_SEATS = 20_000  # each brings a dozen rows, so this keeps the model within memory
 _STATUS = highspy.HighsModelStatus
 
 
-def exact(
-    problem: Problem, time_limit: float = 60.0, gap: float = 1e-6, moves: int = MOVES
-) -> Found:
+def exact(problem: Problem, time_limit: float, gap: float, moves: int) -> Found:
     """Start from the planner's placement and the Lagrangian bound; close the gap with a MILP.
 
     Stops when objective / bound - 1 is at most `gap`, or after about `time_limit` seconds.

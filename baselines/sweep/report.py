@@ -102,9 +102,7 @@ class Report:
         figure = Figure(figsize=(14 if trained else 8, sum(heights)), layout="constrained")
         panels = figure.subplots(len(groups), 1 + trained, squeeze=False, height_ratios=heights)
         for row, (environment, policies) in zip(panels, groups.items(), strict=True):
-            draw_ratios(
-                row[0], {label: _ratios(found, "ice") for label, found in policies.items()}, "ICE's"
-            )
+            draw_ratios(row[0], {label: _ratios(found, "ice") for label, found in policies.items()})
             row[0].set_title(plain(environment))
             if trained:
                 _draw_curves(

@@ -42,7 +42,7 @@ def cache_folder(package: Path) -> str | None:
 
 def _compiled(function: Function, **options: Any) -> Function:
     # Kernels are serial and release the GIL: parallel=True kills forked workers under GNU OpenMP.
-    # They never allocate, so reference counting (_nrt) is off; it would double the cost of a step.
+    # They never allocate, so reference counting (_nrt) is off, and with it its atomic operations.
     options |= {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
     return cast("Function", numba.njit(**options)(function))
 

@@ -227,8 +227,8 @@ class Scenario:
     def span(self, name: str) -> Scenario:
         """A part of the trace: "train" (first 60%), "validation" (15%) or "test" (last 25%)."""
         slots = len(self._require_trace())
-        if slots < 4:
-            raise InputError(f"the trace has {slots} slots; splitting it takes 4 or more")
+        if slots < 6:
+            raise InputError(f"the trace has {slots} slots; splitting it takes 6 or more")
         start, stop = (int(share * slots) for share in SPANS[choice("span", name, SPANS)])
         return self.window(start, stop)
 

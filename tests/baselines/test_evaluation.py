@@ -72,3 +72,6 @@ def test_labels_say_how_greedy_is_scheduled():
     ]
     assert comparison.summary("ice")["exact_objective"] > comparison.summary("ice")["objective"]
     assert "with exact" in str(comparison)
+    assert "topology='clusters'" in comparison.title
+    with pytest.raises(mec_env.InputError, match="horizon does not change the instances"):
+        baselines.compare("greedy", horizon=3)
