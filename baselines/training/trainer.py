@@ -157,8 +157,9 @@ class _Trainer(BaseCallback):
         return self.run
 
     def _begin_stretch(self, *position: int) -> int:
-        self.journal.checkpoint(now=self.stop.is_set())
-        if self.stop.is_set():
+        stopping = self.stop.is_set()  # read once: a request that comes later waits its turn
+        self.journal.checkpoint(now=stopping)
+        if stopping:
             raise KeyboardInterrupt
         seed = int(
             np.random.SeedSequence([self.settings.seed, *position]).generate_state(1, np.uint64)[0]

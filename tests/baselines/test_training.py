@@ -2,6 +2,7 @@ import json
 import shutil
 import signal
 import subprocess
+import time
 
 import numpy as np
 import pytest
@@ -80,6 +81,7 @@ def test_an_interrupted_run_resumes_to_the_same_end(whole, how, tmp_path):
             True,
             False,
         )
+    time.sleep(1)  # TensorBoard orders its files by the second in which they began
     resumed = baselines.resume(folder)
     assert state_of(resumed) == state_of(whole)
     assert curve_in(folder / "tensorboard" / "agent") == curve_in(
