@@ -11,11 +11,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from mec_env import InputError, Scenario
+from mec_env import EdgeCacheVectorEnv, InputError, Scenario
 from mec_env.checks import Flags
-from mec_env.envs.batch import spread_seeds
-from mec_env.envs.spaces import observation_space
-from mec_env.envs.vector import EdgeCacheVectorEnv
 
 Actor = Callable[[Any, Flags], Any]  # a batch of observations and masks -> a batch of actions
 
@@ -30,7 +27,7 @@ def environment_for(scenarios: Sequence[Scenario], **options: Any) -> EdgeCacheV
 def begin(envs: EdgeCacheVectorEnv, scenarios: Sequence[Scenario], seed: int | None) -> Any:
     """Start each scenario in its row. Returns the observations."""
     given = [None if scenario is scenarios[0] else scenario for scenario in scenarios]
-    return envs.batch.present(envs.batch.reset(spread_seeds(seed, len(given)), given))
+    return envs.reset(seed=seed, options={"scenario": given})[0]
 
 
 @contextlib.contextmanager
@@ -61,7 +58,7 @@ def play(
     for time in range(1, envs.envs[0].horizon + 1):
         observations, _, dones, _, infos = envs.step(actor(observations, envs.action_masks()))
         if dones[0] or (first.num_slots and time % first.num_nodes == 0):
-            caches.append(envs.batch.worlds.cache.copy())
+            caches.append(envs.get_attr("cache"))
     return np.stack(caches, axis=1), infos
 
 
@@ -82,9 +79,9 @@ def actor_of(agent: Any, envs: EdgeCacheVectorEnv) -> Actor:
         return lambda observations, masks: [
             agent(_row(observations, row), *[mask] * takes_mask) for row, mask in enumerate(masks)
         ]
-    expected = observation_space(envs.batch.settings)
+    expected = envs.single_observation_space
     if getattr(agent, "observation_space", expected) != expected:
-        nodes, services = envs.batch.settings.example.num_nodes, envs.batch.worlds.cache.shape[2]
+        nodes, services = envs.envs[0].scenario.shape
         raise InputError(
             f"the model was not made for these observations ({nodes} nodes, {services} services); "
             "use instances of the size that it was trained on"

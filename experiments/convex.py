@@ -13,7 +13,7 @@ from scipy import sparse
 
 from mec_env import Scenario
 from mec_env.checks import Flags
-from mec_env.scheduling.reference import cloud_prices, reach_of, service_rates
+from mec_env.formulas import cloud_prices, reach_of, service_rates
 
 cp: Any = cvxpy
 

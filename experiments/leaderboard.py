@@ -14,10 +14,11 @@ import sys
 import numpy as np
 
 import baselines
-from baselines.evaluation.comparison import Comparison, label_of
+from baselines.evaluation.comparison import Comparison
 from baselines.evaluation.plots import comparison_figure
 from baselines.evaluation.statistics import estimate
 from baselines.evaluation.tables import with_interval
+from baselines.policies.catalogue import label_of
 from baselines.sweep.report import Report
 from baselines.sweep.runner import sweep
 from experiments.publish import FIGURES, RESULTS, ROOT, machine, put_table

@@ -4,27 +4,44 @@ Importing the package registers its Gymnasium ids. It loads neither torch nor ma
 """
 
 from mec_env.checks import InputError
+from mec_env.envs.settings import OPTIONS, WINDOW
 from mec_env.envs.single import EdgeCacheEnv
+from mec_env.envs.vector import EdgeCacheVectorEnv
 from mec_env.kernels.observe import FEATURES
-from mec_env.registry import PRESETS, aec_env, make_sb3_vec_env, parallel_env, register
-from mec_env.scenario import Scenario, ScenarioGenerator, random_scenario
+from mec_env.registry import (
+    DEFAULT_ID,
+    PRESETS,
+    aec_env,
+    checked_id,
+    make_sb3_vec_env,
+    parallel_env,
+    register,
+)
+from mec_env.scenario import Scenario, ScenarioGenerator, ScenarioLike, as_scenario, random_scenario
 from mec_env.scheduling import Evaluator, Flows, Schedule, schedule
 
 __version__ = "0.1.0"
 ENV_IDS = tuple(PRESETS)
 
 __all__ = [
+    "DEFAULT_ID",
     "ENV_IDS",
     "FEATURES",
+    "OPTIONS",
     "PRESETS",
+    "WINDOW",
     "EdgeCacheEnv",
+    "EdgeCacheVectorEnv",
     "Evaluator",
     "Flows",
     "InputError",
     "Scenario",
     "ScenarioGenerator",
+    "ScenarioLike",
     "Schedule",
     "aec_env",
+    "as_scenario",
+    "checked_id",
     "make_sb3_vec_env",
     "parallel_env",
     "random_scenario",

@@ -89,6 +89,16 @@ def number(field: str, value: Any, *, positive: bool = False, high: float = LARG
     raise InputError(f"{field} is {show(value)}; it must be {rule}")
 
 
+def seeded(seed: int | None) -> np.random.Generator:
+    """NumPy's generator for a checked seed; None takes one from the operating system."""
+    return np.random.default_rng(None if seed is None else integer("seed", seed))
+
+
+def frozen(array: NDArray[Any]) -> NDArray[Any]:
+    """A copy that cannot be made writable again."""
+    return np.frombuffer(array.tobytes(), array.dtype).reshape(array.shape)
+
+
 def optional_module(name: str, extra: str) -> ModuleType:
     """Import a dependency that belongs to an extra, or say how to install it."""
     try:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from baselines.agents.network import SET_SIZES
-from mec_env.scheduling.evaluator import subsets
+from mec_env.formulas import subsets
 
 _NEVER = -1e9  # the logit of what is impossible; finite, to keep gradients free of NaN
 _ROOM = 1.0 + 1e-6  # sizes come as float32 shares of the node's storage

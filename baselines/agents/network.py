@@ -13,8 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mec_env.kernels.observe import AHEAD, FEATURES
+from mec_env import FEATURES
 
+AHEAD = sum(name.endswith("_cpu") for name in FEATURES)  # the neighbours that a row describes
 SET_SIZES = 8  # a service has a score for sets of 1 to this many; larger sets use the last
 _OWN = [index for index, name in enumerate(FEATURES) if not name.startswith("next_")]
 _TRAITS = 7

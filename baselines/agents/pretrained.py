@@ -15,10 +15,9 @@ from baselines.agents.network import ServiceNetwork
 from baselines.agents.policy import decide
 from baselines.episodes import Actor
 from mec_env import FEATURES, InputError
-from mec_env.checks import Flags
+from mec_env.checks import Flags, seeded
 from mec_env.files import PathLike, check_format, existing_file, replacing
-from mec_env.kernels.layout import MAX_LISTED_SERVICES
-from mec_env.scenario.generator import seeded
+from mec_env.formulas import MAX_LISTED_SERVICES
 
 FORMAT = 1
 SHIPPED = Path(__file__).with_name("pretrained.safetensors")

@@ -12,10 +12,9 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from baselines.policies.catalogue import POLICIES, read_pairs
-from mec_env import ENV_IDS, InputError
+from baselines.policies.catalogue import POLICIES, label_of, read_pairs
+from mec_env import ENV_IDS, OPTIONS, InputError
 from mec_env.checks import known_keys, unknown
-from mec_env.envs.settings import OPTIONS
 
 if TYPE_CHECKING:
     from baselines.evaluation.comparison import Entrant
@@ -59,12 +58,12 @@ def run_at(policy: str) -> Run | None:
     return Run.load(policy)
 
 
-def entrant_of(policy: str) -> Entrant:
-    """What `solve` needs for a policy argument."""
+def entrant_of(policy: str) -> tuple[str, Entrant]:
+    """The label of a policy argument, and what `solve` needs for it."""
     from baselines.evaluation.comparison import Entrant
 
     run = run_at(policy)
-    return Entrant(policy) if run is None else run.entrant()
+    return (label_of(policy), Entrant(policy)) if run is None else (policy, run.entrant())
 
 
 def check_output(path: Path, force: bool) -> None:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import functools
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 from baselines.cli import common
 from baselines.evaluation.instances import PLAY_OPTIONS
+from mec_env import DEFAULT_ID
 from mec_env.checks import choice
-from mec_env.registry import DEFAULT_ID
 
 _PAPER = ["ice", "noncooperative", "greedy"]
 
@@ -40,9 +40,9 @@ def command(
     ICE always takes part; if no policy is named, so do the paper's two baselines. Without
     --suite, --env or --scenario, the instances are of the kind that the first run trained on.
     """
-    from baselines.evaluation.comparison import compare, label_of
+    from baselines.evaluation.comparison import compare
     from baselines.evaluation.plots import comparison_figure
-    from mec_env.rendering.style import PICTURE_TYPES, save_figure
+    from mec_env.rendering import PICTURE_TYPES, save_figure
 
     if plot is not None:
         choice("picture type", plot.suffix.lower(), PICTURE_TYPES)
@@ -51,10 +51,7 @@ def command(
     trained = [run for run in runs.values() if run is not None]
     if len(trained) == len(runs):
         runs = dict.fromkeys(_PAPER) | runs
-    entrants: dict[str, Any] = {
-        (name if run else label_of(name)): (run.entrant() if run else name)
-        for name, run in runs.items()
-    }
+    entrants = dict(map(common.entrant_of, runs))
     options = common.environment_options(pairs, scenario)
     if trained and suite is None and env is None and scenario is None:
         kept = {key: value for key, value in trained[0].options.items() if key not in PLAY_OPTIONS}

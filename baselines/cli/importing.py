@@ -52,7 +52,7 @@ def command(
 ) -> None:
     """Make a scenario from real sites, a topology, users and a trace."""
     from mec_env.checks import known_keys
-    from mec_env.importing.build import OPTIONS, import_scenario
+    from mec_env.importing import OPTIONS, import_scenario
 
     common.check_output(out, force)
     if out.resolve() in [path.resolve() for path in (sites, topology, users, trace) if path]:

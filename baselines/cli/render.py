@@ -15,9 +15,8 @@ from baselines.evaluation.instances import held_out
 from baselines.policies.catalogue import is_scored_alone
 from baselines.policies.players import make_policy
 from baselines.policies.solving import solve
-from mec_env import Scenario
+from mec_env import DEFAULT_ID, Scenario
 from mec_env.checks import choice, integer
-from mec_env.registry import DEFAULT_ID
 
 
 def command(
@@ -37,22 +36,19 @@ def command(
     force: common.Force = False,
 ) -> None:
     """Draw a policy's solution, or animate its episode. Of a trace, the test span is played."""
-    from baselines.evaluation.comparison import label_of
-    from mec_env.rendering import draw, save_figure, save_gif
-    from mec_env.rendering.style import PICTURE_TYPES
+    from mec_env.rendering import PICTURE_TYPES, draw, save_figure, save_gif
 
     kind = choice("picture type", out.suffix.lower(), (*PICTURE_TYPES, ".gif"))
     common.check_output(out, force)
     scenario = held_out(
         env or DEFAULT_ID, common.environment_options(pairs, file), "test", 1, seed
     )[0]
-    entrant = common.entrant_of(policy)
+    title, entrant = common.entrant_of(policy)
     if kind == ".gif":
         with common.progress_bars() as report:
             save_gif(_episode(entrant, scenario, seed, integer("frames", frames, 2), report), out)
     else:
         solution = solve(entrant.policy, scenario, seed, **entrant.options)
-        title = label_of(policy) if isinstance(entrant.policy, str) else policy
         last = ", last slot" * bool(scenario.num_slots)
         save_figure(draw(solution.schedule.scenario, solution.cache, title + last), out)
     print(f"Wrote {out}")

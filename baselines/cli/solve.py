@@ -21,11 +21,8 @@ def command(
     as_json: common.Json = False,
 ) -> None:
     """Find a placement for a scenario, and print it with its schedule."""
-    from baselines.evaluation.comparison import label_of
-
-    scenario, entrant = Scenario.load(file), common.entrant_of(policy)
+    scenario, (label, entrant) = Scenario.load(file), common.entrant_of(policy)
     solution = solve(entrant.policy, scenario, seed, **entrant.options)
-    label = label_of(policy) if isinstance(entrant.policy, str) else policy
     if as_json:
         common.print_json({"format": 1, "policy": label} | _values(solution))
         return

@@ -30,7 +30,7 @@ def command(
 ) -> None:
     """Run a grid of jobs. Run it again to do what is missing."""
     from baselines.sweep.runner import sweep
-    from mec_env.rendering.style import save_figure
+    from mec_env.rendering import save_figure
 
     folder = out or Path("runs", grid.stem)
     with common.progress_bars() as bars:

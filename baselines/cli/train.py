@@ -20,7 +20,7 @@ from baselines.cli.common import (
     progress_bars,
 )
 from baselines.policies.catalogue import read_pairs
-from baselines.training.settings import ALGORITHMS, TrainSettings
+from baselines.training.settings import ALGORITHMS, CHECKPOINT_SECONDS, TrainSettings
 from mec_env import InputError
 from mec_env.text import Table, as_text
 
@@ -53,7 +53,9 @@ def command(
     ] = None,
     threads: Annotated[int | None, Option(help="Threads for torch. [default: 1]")] = None,
     resume: Annotated[bool, Option("--resume", help="Continue the run in --out.")] = False,
-    checkpoint_seconds: Annotated[float, Option(help="Time between checkpoints.")] = 30.0,
+    checkpoint_seconds: Annotated[
+        float, Option(help="Time between checkpoints.")
+    ] = CHECKPOINT_SECONDS,
     as_json: Json = False,
 ) -> None:
     """Train an agent. Ctrl-C saves it, and --resume continues."""
@@ -111,7 +113,7 @@ def _new_folder() -> Path:
 def _check_unchanged(folder: Path, chosen: dict[str, Any]) -> None:
     """Let the first command be repeated with --resume, but refuse any change except more steps."""
     from baselines.training.run import Run
-    from mec_env.scenario import as_scenario
+    from mec_env import as_scenario
 
     run, asked = Run.load(folder), dict(chosen)
     stored = vars(run.settings) | {"options": run.options}

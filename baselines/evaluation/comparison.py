@@ -13,13 +13,12 @@ from baselines.evaluation.instances import PLAY_OPTIONS, held_out
 from baselines.evaluation.statistics import estimate, interquartile_mean, ratios
 from baselines.evaluation.suites import load_suite
 from baselines.evaluation.tables import comparison_tables
-from baselines.policies.catalogue import Search, is_search, read_policy
+from baselines.policies.catalogue import label_of, read_policy
 from baselines.policies.solving import solve
 from baselines.solution import Solution
-from mec_env import InputError, Scenario, random_scenario
+from mec_env import DEFAULT_ID, InputError, Scenario, random_scenario
 from mec_env.checks import Floats, integer, show
 from mec_env.files import PathLike, check_format, read_json, write_json
-from mec_env.registry import DEFAULT_ID
 from mec_env.text import as_text
 
 FORMAT = 1
@@ -85,17 +84,7 @@ class Comparison:
         return cls(*(document.get(field.name) for field in dataclasses.fields(cls)))
 
     def __str__(self) -> str:
-        return as_text(comparison_tables(self))
-
-
-def label_of(policy: Any) -> str:
-    """A policy's name in tables. It says how Greedy and Non-cooperation are scheduled."""
-    if not isinstance(policy, str):
-        return str(getattr(policy, "__name__", type(policy).__name__))
-    name, options = read_policy(policy)
-    if is_search(name) and (search := Search(name, options)).plans_alone:
-        return f"{policy} ({'no links' if search.scored_alone else 'with links'})"
-    return policy
+        return as_text(comparison_tables(self.title, self.to_dict()["summary"]))
 
 
 def scores_of(solutions: Sequence[Solution]) -> Scores:

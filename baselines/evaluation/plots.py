@@ -14,7 +14,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from baselines.evaluation.comparison import Comparison
 from baselines.evaluation.statistics import estimate
 from mec_env.checks import Floats
-from mec_env.rendering.style import COLOURS, plain
+from mec_env.rendering import COLOURS, plain
 
 
 def line_styles() -> Iterator[dict[str, Any]]:

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mec_env import Scenario
-from mec_env.checks import Flags, choice
+from mec_env.checks import Flags, choice, frozen
 from mec_env.files import check_format, replacing
-from mec_env.scenario.fields import frozen
 
 FORMAT = 1
 SUITES = {

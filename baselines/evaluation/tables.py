@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mec_env.text import Table
-
-if TYPE_CHECKING:
-    from baselines.evaluation.comparison import Comparison
 
 
 def with_interval(estimate: dict[str, Any], form: str) -> str:
@@ -16,9 +13,8 @@ def with_interval(estimate: dict[str, Any], form: str) -> str:
     return shown[0] if len(shown) == 1 else f"{shown[0]} [{shown[1]}, {shown[2]}]"
 
 
-def comparison_tables(comparison: Comparison) -> list[Table]:
+def comparison_tables(title: str, summaries: dict[str, dict[str, Any]]) -> list[Table]:
     """The means, and for a suite the gaps."""
-    summaries = {label: comparison.summary(label) for label in comparison.scores}
     moving = any(row["loading_cost"] for row in summaries.values())
     columns = {
         "objective": ("total\ncost" if moving else "objective", "#.4g"),
@@ -45,8 +41,8 @@ def comparison_tables(comparison: Comparison) -> list[Table]:
     note = "Means over the instances; lower is better."
     if "overloaded" in columns:
         note += " An overloaded service adds a penalty, not a real delay."
-    tables = [table(comparison.title, columns, note)]
-    if comparison.best is not None:
+    tables = [table(title, columns, note)]
+    if any("gap_to_best" in row for row in summaries.values()):
         gaps = {
             f"gap_to_{key}{suffix}": (f"to {name}:\n{statistic}", ".2%")
             for key, name in (("best", "best known"), ("bound", "lower bound"))

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from baselines.kernels.crews import CREW, MOST_SEATS, SEAT, list_crews
 from baselines.optimum.lagrangian import Dual
+from baselines.optimum.listing import CREW, MOST_SEATS, SEAT, list_crews
 from baselines.optimum.modes import Modes
 from baselines.optimum.seats import SeatModel
 from mec_env import Evaluator, Scenario

@@ -13,11 +13,11 @@ from baselines.optimum.lagrangian import best_dual
 from baselines.optimum.modes import can_list, modes_of
 from baselines.optimum.seats import SeatModel
 from baselines.optimum.tangents import TangentModel
-from baselines.search.planner import planner
+from baselines.planner.anneal import planner
 from baselines.search.problem import Found, Problem
 from mec_env import Scenario, schedule
 from mec_env.checks import Floats, number
-from mec_env.scenario.packing import room_of
+from mec_env.formulas import room_of
 
 _MOST_SEATS = 20_000  # each brings a dozen rows, so this keeps the model within memory
 _STATUS = highspy.HighsModelStatus

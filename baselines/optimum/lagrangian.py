@@ -13,12 +13,11 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from baselines.optimum.modes import Modes, modes_of
-from baselines.search.planner import planner
+from baselines.planner.anneal import planner
 from baselines.search.problem import Problem
-from mec_env import Scenario, schedule
+from mec_env import Scenario, ScenarioLike, as_scenario, schedule
 from mec_env.checks import Flags, Floats
-from mec_env.scenario import ScenarioLike, as_scenario
-from mec_env.scheduling.reference import cloud_prices
+from mec_env.formulas import cloud_caps, cloud_prices, overload_costs, per_task
 
 
 class Dual(NamedTuple):
@@ -33,11 +32,6 @@ class Dual(NamedTuple):
     unmet: Floats  # (S,) the slope of `smooth`: the share of each demand that nobody serves
 
 
-def overload_costs(scenario: Scenario) -> Floats:
-    """(S,) the least that each service costs when it is overloaded."""
-    return 1.0 / scenario.epsilon + float(scenario.lan_delay_s.max()) + cloud_prices(scenario)
-
-
 def _best_load(price: Floats, rate: Any, own: Any, delay: Any, cap: Any) -> tuple[Floats, Floats]:
     """The load that earns a queue most, and its earnings."""
     local = rate - np.sqrt(rate / price)
@@ -49,15 +43,13 @@ def _best_load(price: Floats, rate: Any, own: Any, delay: Any, cap: Any) -> tupl
 
 def dual_at(scenario: Scenario, modes: Modes, price: Floats, softness: float) -> Dual:
     """The bound at prices that do not exceed `overload_costs`, and a smooth stand-in for it."""
-    demand = scenario.arrivals.sum(axis=0)
-    per_task = (demand > 0) / np.where(demand > 0, demand, 1.0)
+    demand, each = scenario.arrivals.sum(axis=0), per_task(scenario)
     own, delay = scenario.arrivals[modes.node], scenario.lan_delay_s[modes.node, None]
     load, gain = _best_load(price, modes.rate, own, delay, modes.cap)
-    gain *= per_task * modes.scale[:, None]
+    gain *= each * modes.scale[:, None]
     cloud_rate, cloud_price = scenario.cloud_rate, cloud_prices(scenario)
-    cloud_cap = np.clip(cloud_rate - scenario.epsilon, 0.0, demand)
-    served, cloud_gain = _best_load(price, cloud_rate, 0.0, cloud_price, cloud_cap)
-    worth = (price * demand - cloud_gain) * per_task
+    served, cloud_gain = _best_load(price, cloud_rate, 0.0, cloud_price, cloud_caps(scenario))
+    worth = (price * demand - cloud_gain) * each
 
     # A node's options: a mode with its size - 1 best services, and any other as the last.
     rank = np.argsort(np.argsort(np.where(modes.allowed, -gain, 1.0), axis=1), axis=1)
@@ -76,7 +68,7 @@ def dual_at(scenario: Scenario, modes: Modes, price: Floats, softness: float) ->
         certain, option.max(1, keepdims=True), option
     )
     smooth = bound - softness * np.log(total).sum()
-    return Dual(bound, price, worth, gain, surcharge, smooth, (demand - served) * per_task)
+    return Dual(bound, price, worth, gain, surcharge, smooth, (demand - served) * each)
 
 
 def best_dual(scenario: Scenario, modes: Modes, cache: Flags) -> Dual:

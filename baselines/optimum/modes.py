@@ -9,10 +9,14 @@ from numpy.typing import NDArray
 
 from mec_env import Scenario
 from mec_env.checks import Flags, Floats
-from mec_env.kernels.layout import MAX_LISTED_SERVICES
-from mec_env.scenario.packing import room_of
-from mec_env.scheduling.evaluator import subsets
-from mec_env.scheduling.reference import cpu_shares, cpu_weights, reach_of
+from mec_env.formulas import (
+    MAX_LISTED_SERVICES,
+    cpu_shares,
+    cpu_weights,
+    reach_of,
+    room_of,
+    subsets,
+)
 
 Integers = NDArray[np.int64]
 

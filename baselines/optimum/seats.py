@@ -8,7 +8,7 @@ from baselines.optimum.linear import LinearModel
 from baselines.optimum.modes import Modes
 from mec_env import Scenario
 from mec_env.checks import Flags, Floats
-from mec_env.scenario.packing import room_of
+from mec_env.formulas import room_of
 
 
 class SeatModel(LinearModel):

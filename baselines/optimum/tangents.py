@@ -13,13 +13,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from baselines.optimum.lagrangian import overload_costs
 from baselines.optimum.linear import Indices, Term
 from baselines.optimum.modes import Modes
 from baselines.optimum.seats import SeatModel
 from mec_env import Scenario, Schedule
 from mec_env.checks import Flags, Floats
-from mec_env.scheduling.reference import cloud_prices, service_rates
+from mec_env.formulas import cloud_caps, cloud_prices, overload_costs, per_task, service_rates
 
 _FIRST_POINTS = 1.0 - 0.8 ** np.arange(12)
 
@@ -29,14 +28,12 @@ class TangentModel(SeatModel):
 
     def __init__(self, scenario: Scenario, modes: Modes, keep: Flags, unit: float) -> None:
         super().__init__(scenario, modes, keep, unit)
-        self.demand = scenario.arrivals.sum(axis=0)
-        self.per_task = (self.demand > 0) / np.where(self.demand > 0, self.demand, 1.0)
+        self.demand, self.per_task = scenario.arrivals.sum(axis=0), per_task(scenario)
         seats, services = len(self.mode), scenario.num_services
 
         # Queues: the seats, then the clouds.
-        cloud_cap = np.clip(scenario.cloud_rate - scenario.epsilon, 0.0, self.demand)
         self.rate = np.concatenate([np.maximum(modes.rate[keep], 1e-100), scenario.cloud_rate])
-        self.most_busy = np.concatenate([modes.cap[keep], cloud_cap]) / self.rate
+        self.most_busy = np.concatenate([modes.cap[keep], cloud_caps(scenario)]) / self.rate
         self.used = np.concatenate([self.seats, self.variables(services, 1.0)])
         self.busy = self.variables(seats + services, self.most_busy)
         self.queueing = self.variables(seats + services)

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from baselines.search.ice import ice
-from baselines.search.planner import MOVES, planner
+from baselines.ice.paper import ice
+from baselines.planner.anneal import MOVES, planner
 from baselines.search.problem import Found, Problem
-from baselines.search.simple import best_response, greedy, random_placement
+from baselines.simple.static import best_response, greedy, random_placement
 from mec_env import InputError, Scenario
 from mec_env.checks import Flags, choice, known_keys, show
 
@@ -115,7 +115,16 @@ def is_search(name: str) -> bool:
     return name in _SEARCHES
 
 
+def label_of(policy: Any) -> str:
+    """A policy's name in tables. It says how Greedy and Non-cooperation are scheduled."""
+    if not isinstance(policy, str):
+        return str(getattr(policy, "__name__", type(policy).__name__))
+    name, options = read_policy(policy)
+    if is_search(name) and (search := Search(name, options)).plans_alone:
+        return f"{policy} ({'no links' if search.scored_alone else 'with links'})"
+    return policy
+
+
 def is_scored_alone(policy: str) -> bool:
     """Whether a policy's placement is scheduled with no links."""
-    name, options = read_policy(policy)
-    return is_search(name) and Search(name, options).scored_alone
+    return label_of(policy).endswith("(no links)")

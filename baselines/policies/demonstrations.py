@@ -9,10 +9,8 @@ from numpy.typing import NDArray
 
 from baselines.episodes import actor_of, options_for
 from baselines.policies.players import make_policy
-from mec_env import InputError
+from mec_env import DEFAULT_ID, PRESETS, EdgeCacheVectorEnv, InputError, checked_id
 from mec_env.checks import integer
-from mec_env.envs.vector import EdgeCacheVectorEnv
-from mec_env.registry import DEFAULT_ID, preset_of
 
 
 def demonstrations(
@@ -27,14 +25,18 @@ def demonstrations(
     options = options_for(policy) | options
     if options.get("observation", "flat") != "flat":
         raise InputError('demonstrations are arrays, so they need observation="flat"')
-    envs = EdgeCacheVectorEnv(integer("episodes", episodes, 1), preset=preset_of(env_id), **options)
+    envs = EdgeCacheVectorEnv(
+        integer("episodes", episodes, 1), preset=PRESETS[checked_id(env_id)], **options
+    )
     actor = actor_of(make_policy(policy, envs, seed) if isinstance(policy, str) else policy, envs)
     observations, rows = envs.reset(seed=seed)[0], []
     for _ in range(envs.envs[0].horizon):
         masks = envs.action_masks()
         actions = np.asarray(actor(observations, masks))
-        following, rewards, dones, _, _ = envs.step(actions)
-        infos = np.array(list(map(envs.batch.info, envs.batch.episodes.reports.tolist())))
+        following, rewards, dones, _, told = envs.step(actions)
+        infos = np.array(
+            [{k: v[row].item() for k, v in told.items() if k[0] != "_"} for row in range(episodes)]
+        )
         rows.append((observations, actions, infos, following, dones, rewards, masks))
         observations = following
     keys = ("obs", "acts", "infos", "next_obs", "dones", "rews", "masks")

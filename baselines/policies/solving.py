@@ -12,10 +12,8 @@ from baselines.episodes import actor_of, environment_for, options_for, play
 from baselines.policies.catalogue import Search, is_search, read_policy
 from baselines.policies.players import best_rollout, make_policy
 from baselines.solution import Solution, score
-from mec_env import InputError, Scenario
-from mec_env.checks import show
-from mec_env.scenario import ScenarioLike, as_scenario
-from mec_env.scenario.generator import seeded
+from mec_env import InputError, Scenario, ScenarioLike, as_scenario
+from mec_env.checks import seeded, show
 
 
 def solve(policy: Any, scenario: ScenarioLike, seed: int | None = 0, **options: Any) -> Solution:

@@ -1,1 +1,1 @@
-"""Searches for a placement: ICE, the simple baselines and the planner."""
+"""What all searches share: the problem, the sets that fit, and a compiled walk."""

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.kernels.walk import MOST_NODES, STATE, Walk
+from baselines.search.walk import MOST_NODES, STATE, Walk
 from mec_env import Evaluator, Scenario
 from mec_env.checks import Flags, Floats
-from mec_env.scenario.generator import stream_key
+from mec_env.compiled import stream_key
 
 
 class Problem(NamedTuple):

@@ -2,17 +2,57 @@
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from baselines.kernels.gibbs import FeasibleSets, draw_sets
-from baselines.kernels.walk import STATE
+from baselines.search.walk import STATE
 from mec_env import Scenario
 from mec_env.checks import Flags, Floats
-from mec_env.kernels.layout import MAX_LISTED_SERVICES
-from mec_env.scenario.generator import stream_key
-from mec_env.scenario.packing import room_of
-from mec_env.scheduling.evaluator import subsets
+from mec_env.compiled import Array, Record, below, helper, kernel, stream_key, uniform
+from mec_env.formulas import MAX_LISTED_SERVICES, room_of, subsets
+
+
+class FeasibleSets(NamedTuple):
+    """What it takes to draw uniformly from the sets that fit each node.
+
+    Up to 12 services, all sets are listed by rising size and a node draws from those that fit.
+    Beyond, each service joins with a chance that gives a set a probability in proportion to
+    exp(-tilt * its size). Keeping one that fits with probability exp(-tilt * room left) undoes
+    that exactly, for any tilt; a tilt at which the mean size is the room makes retries rare.
+    """
+
+    listed: Array  # (2**S,) Discrete actions by rising size, or empty
+    counts: Array  # (N,) how many of them fit
+    chances: Array  # (N, S)
+    tilts: Array  # (N,)
+    sizes: Array  # (S,)
+    room: Array  # (N,)
+
+
+@helper
+def draw_set(sets: FeasibleSets, node: int, stream: Record, chosen: Array) -> None:
+    """Draw a uniform feasible set for a node."""
+    if len(sets.listed) > 0:
+        action = sets.listed[below(stream, sets.counts[node])]
+        for service in range(len(chosen)):
+            chosen[service] = action >> service & 1
+        return
+    while True:
+        room = sets.room[node]
+        for service in range(len(chosen)):
+            chosen[service] = uniform(stream) < sets.chances[node, service]
+            room -= sets.sizes[service] * chosen[service]
+        if room >= 0.0 and uniform(stream) < math.exp(-sets.tilts[node] * room):
+            return
+
+
+@kernel
+def _draw_sets(sets: FeasibleSets, nodes: Array, states: Array, chosen: Array) -> None:
+    for index in range(len(nodes)):
+        draw_set(sets, nodes[index], states[0], chosen[index])
 
 
 def feasible_sets(scenario: Scenario) -> FeasibleSets:
@@ -47,7 +87,7 @@ def random_sets(sets: FeasibleSets, nodes: ArrayLike, rng: np.random.Generator) 
     states["random"] = stream_key(rng)
     indices = np.array(nodes, np.int64)
     chosen = np.zeros((len(indices), len(sets.sizes)), np.bool_)
-    draw_sets(sets, indices, states, chosen)
+    _draw_sets(sets, indices, states, chosen)
     return chosen
 
 

@@ -11,14 +11,13 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from baselines.evaluation.comparison import label_of
 from baselines.evaluation.instances import PLAY_OPTIONS, held_out
 from baselines.evaluation.suites import SUITES, load_suite
+from baselines.policies.catalogue import label_of
 from baselines.training.settings import TrainSettings
-from mec_env import InputError, Scenario
+from mec_env import DEFAULT_ID, InputError, Scenario, checked_id
 from mec_env.checks import choice, integer, known_keys, show
 from mec_env.files import PathLike, check_format, read_text
-from mec_env.registry import DEFAULT_ID, checked_id
 
 FORMAT = 1
 _KEYS = ("format", "environments", "policies", "algorithms", "seeds", "steps", "instances")

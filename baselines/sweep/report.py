@@ -15,7 +15,7 @@ from baselines.evaluation.statistics import estimate, ratios
 from baselines.evaluation.tables import with_interval
 from baselines.sweep.grid import FORMAT, Job
 from mec_env.checks import Floats
-from mec_env.rendering.style import plain
+from mec_env.rendering import plain
 from mec_env.text import Table, as_text, printable
 
 Results = list[dict[str, Any]]  # of one policy on one environment, a result for each seed

@@ -31,9 +31,9 @@ class Recipe:
         self.settings, self.algorithm = settings, CLASSES[settings.algo]
         probe = make_sb3_vec_env(settings.env, 1, 0, **options)
         probe.reset()
-        self.horizon, self._example = probe.envs[0].horizon, probe.batch.settings.example
+        self.horizon, self._example = probe.envs[0].horizon, probe.envs[0].scenario
         self.stage = self._example.num_nodes if self._example.num_slots else self.horizon
-        if settings.algo == "dqn" and not probe.batch.settings.discrete:
+        if settings.algo == "dqn" and probe.action_space.shape:
             raise InputError(
                 "DQN needs Discrete actions, so at most 12 services; use another algorithm"
             )

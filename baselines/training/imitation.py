@@ -9,12 +9,10 @@ import torch
 from torch import Tensor
 
 from baselines.agents.distributions import BuiltSets, ListedSets
-from baselines.agents.network import SET_SIZES, column, rows_of
+from baselines.agents.network import AHEAD, SET_SIZES, column, rows_of
 from baselines.episodes import begin, environment_for
 from baselines.policies.solving import solve
-from mec_env.envs.vector import EdgeCacheVectorEnv
-from mec_env.kernels.observe import AHEAD
-from mec_env.registry import preset_of
+from mec_env import PRESETS, EdgeCacheVectorEnv, checked_id
 
 _MOVES_PER_NODE = 800
 _ORDERS = ("fixed", "random", "random", "random", "random")
@@ -27,7 +25,7 @@ def lesson(env_id: str, options: dict[str, Any], episodes: int, seed: int) -> tu
 
     Planning costs more than learning, so each plan is played in several orders of the nodes.
     """
-    source = EdgeCacheVectorEnv(episodes, preset=preset_of(env_id), **options)
+    source = EdgeCacheVectorEnv(episodes, preset=PRESETS[checked_id(env_id)], **options)
     source.reset(seed=seed)
     scenarios, rng = source.get_attr("scenario"), np.random.default_rng(seed)
     nodes, moving = scenarios[0].num_nodes, scenarios[0].num_slots > 0
@@ -40,10 +38,10 @@ def lesson(env_id: str, options: dict[str, Any], episodes: int, seed: int) -> tu
     rows, seen, labels = np.arange(episodes), [], []
     for order in _ORDERS:
         envs = environment_for(scenarios, action="multibinary", order=order)
-        observations, worlds = begin(envs, scenarios, int(rng.integers(2**62))), envs.batch.worlds
+        observations = begin(envs, scenarios, int(rng.integers(2**62)))
         for time in range(envs.envs[0].horizon):
-            node, plan = worlds.heads["node"], plans[rows, worlds.heads["slot"]]
-            waiting = worlds.nodes["waiting"] & linked[rows, node]
+            node, plan = np.array(envs.get_attr("node")), plans[:, envs.envs[0].slot]
+            waiting = np.array(envs.get_attr("waiting")) & linked[rows, node]
             ahead = rows[:, None], np.argsort(~waiting, axis=1, kind="stable")[:, :AHEAD]
             sets = np.zeros((episodes, 1 + AHEAD, plan.shape[2]), np.bool_)
             sets[:, 0], sets[:, 1 : 1 + nodes] = (

@@ -6,13 +6,12 @@ import dataclasses
 import json
 from typing import Any
 
-from mec_env import InputError
+from mec_env import DEFAULT_ID, OPTIONS, InputError, checked_id
 from mec_env.checks import choice, integer, known_keys
-from mec_env.envs.settings import OPTIONS
-from mec_env.registry import DEFAULT_ID, checked_id
 
 ALGORITHMS = ("maskable-ppo", "ppo", "a2c", "dqn")
 NETWORKS = ("service", "mlp")
+CHECKPOINT_SECONDS = 30.0
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,20 +16,17 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import set_random_seed
 
 from baselines.episodes import torch_threads
-from baselines.evaluation.instances import WINDOW
 from baselines.training import imitation
 from baselines.training.algorithms import Recipe
 from baselines.training.journal import Journal
 from baselines.training.run import Run
-from baselines.training.settings import TrainSettings
+from baselines.training.settings import CHECKPOINT_SECONDS, TrainSettings
 from baselines.training.validation import Validation
-from mec_env import InputError
+from mec_env import WINDOW, InputError, as_scenario
 from mec_env.checks import integer, number
 from mec_env.files import PathLike
-from mec_env.scenario import as_scenario
 
 Progress = Callable[[str, int, int, str], Any]  # phase, done, total, remark
-CHECKPOINT_SECONDS = 30.0
 _LESSON_STEPS = 12_000
 
 

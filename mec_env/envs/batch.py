@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from mec_env.checks import Flags, Floats, InputError, integer, known_keys
+from mec_env.checks import Flags, Floats, InputError, integer, known_keys, seeded
 from mec_env.envs import spaces
 from mec_env.envs.settings import Settings
 from mec_env.envs.workers import Workers
@@ -17,8 +17,8 @@ from mec_env.kernels.draw import RECIPE
 from mec_env.kernels.jit import Direct
 from mec_env.kernels.layout import Array
 from mec_env.kernels.observe import FEATURES, STEADY
+from mec_env.kernels.streams import stream_key
 from mec_env.scenario import Scenario, ScenarioGenerator, packing
-from mec_env.scenario.generator import seeded, stream_key
 from mec_env.scheduling.evaluator import checked_flags
 
 advance = Direct(step.advance)

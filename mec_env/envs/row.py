@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from mec_env.checks import Flags, Floats
 from mec_env.envs.batch import Batch
+from mec_env.formulas import subsets
 from mec_env.kernels.observe import FEATURES
 from mec_env.scenario import Scenario
-from mec_env.scheduling.evaluator import subsets, what_if
+from mec_env.scheduling.evaluator import what_if
 
 
 class Row:
@@ -54,6 +57,19 @@ class Row:
     def slot(self) -> int:
         """The current slot of `scenario`'s trace; 0 without one."""
         return int(self.batch.head(self.row, "slot"))
+
+    @property
+    def waiting(self) -> Flags:
+        """(N,) the nodes that act after this one in this round."""
+        return np.array(self.batch.worlds.nodes["waiting"][self.row, : len(self.cache)])
+
+    def held_out(self, split: str, count: int, seed: int = 0) -> list[Scenario]:
+        """Up to `count` instances that training never meets, from "validation" or "test".
+
+        Random instances come from that split. A trace gives the consecutive windows of that span.
+        A scenario without a trace has nothing to hold out, and is repeated.
+        """
+        return self.batch.settings.held_out(split, count, seed)
 
     def action_masks(self) -> Flags:
         """The legal actions: 2**S flags, or for MultiBinary 2 * S, (may skip, may cache) pairs."""

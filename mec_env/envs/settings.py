@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from mec_env.checks import InputError, choice, integer, known_keys, show
+from mec_env.checks import InputError, choice, integer, known_keys, seeded, show
 from mec_env.kernels.layout import MAX_LISTED_SERVICES
 from mec_env.scenario import Scenario, ScenarioGenerator, ScenarioLike, as_scenario
+from mec_env.scenario.generator import SPLITS
 
 RENDER_MODES = ["rgb_array", "human", "ansi"]
 MODEL_OPTIONS = ("cpu_sharing", "outsourcing", "routing", "epsilon", "loading_price")
@@ -21,6 +22,7 @@ _CHOICES = {
     "order": ("fixed", "random"),
 }
 OPTIONS = ("scenario", "generator", "horizon", *_CHOICES, *ScenarioGenerator.option_names())
+WINDOW = 24  # slots of an episode on a part of a long trace, unless `slots` says otherwise
 Generator = Callable[[np.random.Generator], ScenarioLike]
 
 
@@ -60,6 +62,23 @@ class Settings:
         if example.num_slots and not scenario.num_slots:
             raise InputError("this environment's demand moves, so the scenario needs a trace")
         return scenario
+
+    def held_out(self, split: str, count: int, seed: int) -> list[Scenario]:
+        """See `Row.held_out`."""
+        choice("split", split, ("validation", "test"))
+        source, count, seed = self.example, integer("instances", count, 1), integer("seed", seed)
+        if isinstance(source, ScenarioGenerator):
+            draw = dataclasses.replace(source, split=split)
+            return [draw(seeded(seed + index)) for index in range(count)]
+        if callable(own := self.source):  # a user's generator knows no splits, so its seeds differ
+            rngs = np.random.default_rng([seed, SPLITS.index(split)]).spawn(count)
+            return [self.adopt(own(rng)) for rng in rngs]
+        if not source.num_slots:
+            return [source] * count
+        span = source.span(split)
+        length = min(self.slots or WINDOW, span.num_slots)
+        starts = range(0, span.num_slots - length + 1, length)
+        return [span.window(start, start + length) for start in starts[:count]]
 
 
 def _with_overrides(given: ScenarioLike, overrides: dict[str, Any]) -> Scenario:

@@ -10,13 +10,12 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from mec_env.checks import Flags, InputError, choice
+from mec_env.checks import Flags, InputError, choice, seeded
 from mec_env.envs import spaces
 from mec_env.envs.batch import Batch, spread_seeds
 from mec_env.envs.row import Row
 from mec_env.envs.settings import read_settings
 from mec_env.kernels.layout import Array
-from mec_env.scenario.generator import seeded
 from mec_env.scheduling.evaluator import checked_flags
 
 
@@ -66,22 +65,28 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Any, dict[str, Any]]:
-        """Begin new episodes. The options are "scenario", and "reset_mask" to choose rows."""
+        """Begin new episodes. Options: "scenario" (one, or a list by row), and "reset_mask"."""
         batch, options = self.batch, dict(options or {})
         mask = options.pop("reset_mask", None)
-        seeds, given = spread_seeds(seed, self.num_envs), batch.read_options(options)
+        seeds = spread_seeds(seed, self.num_envs)
+        if not isinstance(listed := options.get("scenario"), list | tuple):
+            given = [batch.read_options(options)] * self.num_envs
+        elif len(listed) == self.num_envs:
+            given = [batch.read_options(options | {"scenario": one}) for one in listed]
+        else:
+            raise InputError(f"there are {len(listed)} scenarios for {self.num_envs} environments")
         if seeds[0] is not None:
             super().reset(seed=int(seeds[0]))
         if mask is None:
             rows = np.ones(self.num_envs, np.bool_)
-            observations = batch.reset(seeds, [given] * self.num_envs)
+            observations = batch.reset(seeds, given)
         else:
             rows = checked_flags("reset_mask", mask, (self.num_envs,))
             observations = batch.observe()
             for row in np.flatnonzero(rows).tolist():
                 if seeds[row] is not None:
                     batch.seed(row, seeded(seeds[row]))
-                batch.restart(observations, row, given)
+                batch.restart(observations, row, given[row])
         return batch.present(observations), _marked(batch.outcome()[2], rows)
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:

@@ -16,15 +16,24 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _sources(function: Any, found: dict[Path, None]) -> dict[Path, None]:
+    """Add a function's file, and those of all the compiled functions within its reach."""
+    if (source := Path(inspect.getfile(function))) not in found:
+        found[source] = None
+        for value in filter(numba.extending.is_jitted, function.__globals__.values()):
+            _sources(value.py_func, found)
+    return found
+
+
 @functools.cache
-def cache_folder(package: Path) -> str | None:
+def cache_folder(package: Path, *called: Path) -> str | None:
     """A writable folder for the machine code of one package of kernels, or None.
 
     numba notices a change only in a kernel's own file, not in the files of those it calls. So the
     folder is named after all the sources that can end up in the code.
     """
     digest = hashlib.sha256()
-    for folder in dict.fromkeys([Path(__file__).parent, package]):
+    for folder in sorted({Path(__file__).parent, package, *called}):
         for source in sorted(folder.glob("*.py")):
             digest.update(source.read_bytes())
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
@@ -64,7 +73,7 @@ def pasted(function: Function) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep its machine code on disk where possible."""
-    folder = cache_folder(Path(inspect.getfile(function)).parent)
+    folder = cache_folder(*dict.fromkeys(path.parent for path in _sources(function, {})))
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, folder or ""
     try:

@@ -17,6 +17,11 @@ from mec_env.kernels.layout import Record
 INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 
 
+def stream_key(rng: np.random.Generator) -> np.uint64:
+    """64 bits that start one of the kernels' random streams."""
+    return rng.integers(2**64, dtype=np.uint64)
+
+
 @small
 def mix(word: Any) -> Any:
     """Scramble 64 bits, one to one."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mec_env.checks import LARGEST, SMALLEST, InputError, number, show
+from mec_env.checks import LARGEST, SMALLEST, InputError, frozen, number, show
 
 MAX_NODES = 5_000
 MAX_SERVICES = 1_000
@@ -41,11 +41,6 @@ NODE_COLUMNS = (
     Column("gcycles_per_s", "gcycles_per_s", "cpu", False),
     Column("lan_delay_s", "lan_delay_s", "delay", False),
 )
-
-
-def frozen(array: NDArray[Any]) -> NDArray[Any]:
-    """A copy that cannot be made writable again."""
-    return np.frombuffer(array.tobytes(), array.dtype).reshape(array.shape)
 
 
 def checked_names(kind: str, names: Any, limit: int) -> tuple[str, ...]:

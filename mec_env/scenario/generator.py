@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from mec_env.checks import InputError, choice, integer, known_keys, number, show
+from mec_env.checks import InputError, choice, integer, known_keys, number, seeded, show
 from mec_env.kernels import layout
 from mec_env.kernels.draw import RANGES, RECIPE, draw_first
+from mec_env.kernels.streams import stream_key
 from mec_env.scenario import fields
 from mec_env.scenario.links import Neighbours, neighbours_in_groups, neighbours_of
 from mec_env.scenario.model import Scenario
@@ -179,16 +180,6 @@ class ScenarioGenerator:
         worlds.heads["instances"] = stream_key(rng)
         draw_first(worlds, self.recipes, trace)
         return unpack(worlds, 0, self, trace)
-
-
-def stream_key(rng: np.random.Generator) -> np.uint64:
-    """64 bits that start one of the kernels' random streams."""
-    return rng.integers(2**64, dtype=np.uint64)
-
-
-def seeded(seed: int | None) -> np.random.Generator:
-    """NumPy's generator for a checked seed; None takes one from the operating system."""
-    return np.random.default_rng(None if seed is None else integer("seed", seed))
 
 
 def random_scenario(seed: int | None = None, **options: Any) -> Scenario:

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mec_env.checks import InputError, choice, show, unknown
-from mec_env.scenario.fields import frozen
+from mec_env.checks import InputError, choice, frozen, show, unknown
 
 Pairs = NDArray[np.int64]
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mec_env.checks import Floats, InputError, choice, integer, known_keys, number, show
+from mec_env.checks import Floats, InputError, choice, frozen, integer, known_keys, number, show
 from mec_env.files import PathLike, read_json, write_text
 from mec_env.scenario import document, fields
 from mec_env.scenario.links import Neighbours, Pairs, checked_links, neighbours_of
@@ -153,7 +153,7 @@ class Scenario:
                     f"node {name!r}: position is {show(position)}; it must be [x, y] in metres, "
                     "for every node or for none"
                 )
-        return fields.frozen(np.array(given, np.float64))
+        return frozen(np.array(given, np.float64))
 
     @property
     def num_nodes(self) -> int:
@@ -189,7 +189,7 @@ class Scenario:
     def neighbours(self) -> Neighbours:
         """Each node's neighbour list."""
         lists = neighbours_of(self.links, self.num_nodes)
-        first, last, members = map(fields.frozen, lists[:3])
+        first, last, members = map(frozen, lists[:3])
         return Neighbours(first, last, members, lists.grouped)
 
     def neighbourhood(self, node: int) -> NDArray[np.int64]:

@@ -51,13 +51,8 @@ def pack(worlds: Worlds, row: int, scenario: Scenario) -> None:
     for records, columns in ((nodes, NODE_COLUMNS), (services, SERVICE_COLUMNS)):
         for column in columns:
             records[column.field] = getattr(scenario, column.attribute)
-    nodes["room"] = room_of(scenario)
+    nodes["room"] = scenario.node_storage_gb * (1.0 + layout.FIT_TOLERANCE)
     worlds.cells["arrival"][row, : scenario.num_nodes] = scenario.arrivals
-
-
-def room_of(scenario: Scenario) -> Array:
-    """Each node's storage, with the allowance for rounding in a sum of sizes."""
-    return scenario.node_storage_gb * (1.0 + layout.FIT_TOLERANCE)
 
 
 def packed(scenario: Scenario) -> Worlds:

@@ -36,16 +36,6 @@ def checked_flags(field: str, values: Any, shape: tuple[int, ...]) -> Flags:
     return flags
 
 
-def subsets(services: int) -> Flags:
-    """(2**S, S): the set that each Discrete action stands for."""
-    if services > layout.MAX_LISTED_SERVICES:
-        raise InputError(
-            f"{services} services have too many sets to list; the limit is "
-            f"{layout.MAX_LISTED_SERVICES}"
-        )
-    return (np.arange(2**services)[:, None] >> np.arange(services) & 1).astype(np.bool_)
-
-
 def what_if(worlds: layout.Worlds, row: int, node: int, sets: Flags) -> Floats:
     """The objective with each of the (K, S) sets at one node. The world stays as it is."""
     index = integer("node", node, 0, int(worlds.heads["nodes"][row]) - 1)

@@ -8,10 +8,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from mec_env.checks import Floats
+from mec_env.formulas import cloud_prices, reach_of, service_rates
 from mec_env.scenario import Scenario
 
 
@@ -34,42 +33,6 @@ class Queue(NamedTuple):
     def cost(self, load: float) -> float:
         """Time spent by all its tasks in one second."""
         return load / (self.rate - load) + self.delay * max(load - self.own, 0.0)
-
-
-def reach_of(scenario: Scenario) -> Floats:
-    """(N, S) arrivals of each node and its neighbours."""
-    nodes = range(scenario.num_nodes)
-    return np.array([scenario.arrivals[scenario.neighbourhood(n)].sum(axis=0) for n in nodes])
-
-
-def cpu_weights(scenario: Scenario) -> Floats:
-    """(N, S) weights by which a node splits its CPU among what it caches."""
-    if not isinstance(scenario.cpu_sharing, str):
-        return scenario.cpu_sharing
-    if scenario.cpu_sharing == "workload":
-        return reach_of(scenario) * scenario.gcycles_per_task
-    return np.ones(scenario.shape)
-
-
-def cpu_shares(weights: Floats, sets: ArrayLike) -> Floats:
-    """Each row's shares of the CPU. A set whose weights are all 0 shares it equally."""
-    cached = np.asarray(sets, np.float64)
-    weighted = weights * cached
-    weighted = np.where(weighted.sum(axis=1, keepdims=True) > 0, weighted, cached)
-    total = weighted.sum(axis=1, keepdims=True)
-    return np.asarray(weighted / np.where(total > 0, total, 1.0))
-
-
-def service_rates(scenario: Scenario, cache: ArrayLike) -> Floats:
-    """(N, S) service rates of a placement, in tasks/s."""
-    shares = cpu_shares(cpu_weights(scenario), cache)
-    return shares * scenario.gcycles_per_s[:, None] / scenario.gcycles_per_task
-
-
-def cloud_prices(scenario: Scenario) -> Floats:
-    """(S,) what outsourcing one task costs, in the units of a delay."""
-    demand = scenario.arrivals.sum(axis=0)
-    return scenario.outsourcing_weight * (demand if scenario.outsourcing == "traffic" else 1.0)
 
 
 def water_fill(queues: list[Queue], demand: float) -> list[float]:

@@ -4,7 +4,7 @@ from scipy import special, stats
 
 import baselines
 import mec_env
-from baselines.search.ice import accepts
+from baselines.ice.online import accepts
 from baselines.search.sets import feasible_sets, random_sets
 from mec_env import schedule
 from mec_env.scheduling.reference import reference_objective

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import mec_env
-from mec_env.scheduling.reference import cloud_prices, service_rates
+from mec_env.formulas import cloud_prices, service_rates
 from tests.helpers import legal_action
 
 

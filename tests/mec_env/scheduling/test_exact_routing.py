@@ -6,7 +6,7 @@ from scipy import stats
 import mec_env
 from experiments.convex import convex_objective
 from mec_env import Flows, InputError, schedule
-from mec_env.scheduling.reference import cloud_prices, service_rates
+from mec_env.formulas import cloud_prices, service_rates
 from tests.helpers import agrees, fitting_cache, varied_case
 
 

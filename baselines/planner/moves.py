@@ -1,4 +1,4 @@
-"""Simulated annealing with small moves, most of which keep each service's capacity about level.
+"""Small moves, most of which keep each service's capacity about level.
 
 A good placement has one or two services on a node and little to spare for any service. Changing
 one node's set at random nearly always starves a service, which is why ICE sticks. Trading
@@ -7,13 +7,18 @@ services or whole sets between nodes does not.
 
 from __future__ import annotations
 
-import math
-
-from baselines.kernels.walk import Walk, try_move
-from mec_env.kernels.jit import helper, kernel, small
-from mec_env.kernels.layout import Array, Record, World, Worlds, view
-from mec_env.kernels.placement import copy_set, fits
-from mec_env.kernels.streams import below, uniform
+from baselines.search.walk import Walk
+from mec_env.compiled import (
+    Array,
+    Record,
+    World,
+    below,
+    copy_set,
+    fits,
+    helper,
+    small,
+    uniform,
+)
 
 
 @small
@@ -76,7 +81,7 @@ def _change_two(stream: Record, one: Array, two: Array) -> None:
 
 
 @helper
-def _propose(world: World, walk: Walk) -> int:
+def propose(world: World, walk: Walk) -> int:
     """Fill in a move. Returns how many nodes it changes, or 0 if it is void or does not fit."""
     stream, movers, sets, nodes = walk.states[0], walk.movers, walk.proposed, world.head["nodes"]
     kind = uniform(stream)
@@ -108,28 +113,3 @@ def _propose(world: World, walk: Walk) -> int:
         for service in range(sets.shape[1]):
             changed |= sets[index, service] != world.cache[movers[index], service]
     return int(count * changed)
-
-
-@kernel
-def anneal(worlds: Worlds, walk: Walk, moves: int, hot: float, cold: float) -> None:
-    """Try `moves` moves while cooling; temperatures are in units of a typical service's cost."""
-    world, state = view(worlds, 0), walk.states[0]
-    temperature, cooling, unit = hot, (cold / hot) ** (1.0 / max(moves, 1)), 0.0
-    for move in range(moves):
-        if move % 64 == 0:
-            unit = _typical_cost(world)
-        count = _propose(world, walk)
-        if count > 0:
-            try_move(world, walk, count, -unit * temperature * math.log(1.0 - uniform(state)))
-        temperature *= cooling
-
-
-@helper
-def _typical_cost(world: World) -> float:
-    """The geometric mean of the services' costs, which one overloaded service barely moves."""
-    logs, count = 0.0, 0
-    for service in range(len(world.services)):
-        if world.services[service]["cost"] > 0.0:
-            logs += math.log(world.services[service]["cost"])
-            count += 1
-    return math.exp(logs / max(count, 1))

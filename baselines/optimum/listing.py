@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from mec_env.kernels.jit import kernel
-from mec_env.kernels.layout import Array, Worlds, record, view
-from mec_env.kernels.service import solve
+from mec_env.compiled import Array, Worlds, kernel, record, solve, view
 
 SEAT = record(floats="rate gain surcharge", integers="node")
 CREW = record(floats="cost", integers="seats")  # bit i of seats: seat i

@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
-from mec_env.kernels.jit import helper, small
-from mec_env.kernels.layout import Array, World, record
-from mec_env.kernels.placement import assign, commit, copy_set, resolve, rollback
+from mec_env.compiled import (
+    Array,
+    World,
+    assign,
+    commit,
+    copy_set,
+    helper,
+    record,
+    resolve,
+    rollback,
+    small,
+)
 
 # cost: the objective plus `price` for each GB that is not in the starting placement.
 STATE = record(floats="price loading cost best_cost", integers="evaluations", words="random")
@@ -57,3 +67,14 @@ def try_move(world: World, walk: Walk, count: int, allowed_rise: float) -> None:
         for index in range(count):
             assign(world, walk.movers[index], walk.previous[index])
         rollback(world)
+
+
+@helper
+def typical_cost(world: World) -> float:
+    """The geometric mean of the services' costs, which one overloaded service barely moves."""
+    logs, count = 0.0, 0
+    for service in range(len(world.services)):
+        if world.services[service]["cost"] > 0.0:
+            logs += math.log(world.services[service]["cost"])
+            count += 1
+    return math.exp(logs / max(count, 1))

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from baselines.kernels.gibbs import run_chain
+from baselines.ice.chain import run_chain
 from baselines.search.problem import Found, Problem, begin_walk, evaluations_of
 from baselines.search.sets import feasible_sets
 from mec_env.checks import integer, number
@@ -22,8 +20,3 @@ def ice(problem: Problem, omega: float = OMEGA, iterations: int = ITERATIONS) ->
     evaluator, walk = begin_walk(problem)
     run_chain(evaluator.worlds, walk, feasible_sets(problem.scenario), omega, trace)
     return Found(walk.best, evaluations_of(walk), trace)
-
-
-def accepts(rise: float, omega: float, rng: np.random.Generator) -> bool:
-    """True with probability 1 / (1 + exp(rise / omega)), computed without overflow."""
-    return bool(rng.random() < 0.5 * (1.0 - math.tanh(0.5 * rise / omega)))

@@ -8,7 +8,7 @@ from baselines.search.problem import Found, Problem
 from baselines.search.sets import candidate_sets, feasible_sets, random_sets
 from mec_env import Evaluator
 from mec_env.checks import integer
-from mec_env.scenario.packing import room_of
+from mec_env.formulas import room_of
 
 
 def greedy(problem: Problem) -> Found:

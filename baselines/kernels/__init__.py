@@ -1,1 +1,0 @@
-"""Compiled searches over placements. Nothing here checks its input."""

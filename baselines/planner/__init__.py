@@ -1,0 +1,1 @@
+"""The planner, the best fast search here: its moves, and how it cools."""

@@ -1,0 +1,43 @@
+"""Simulated annealing."""
+
+from __future__ import annotations
+
+import math
+
+from baselines.planner.moves import propose
+from baselines.search.problem import Found, Problem, begin_walk, evaluations_of
+from baselines.search.walk import Walk, try_move, typical_cost
+from mec_env.checks import integer
+from mec_env.compiled import Worlds, kernel, uniform, view
+
+MOVES = 120_000
+# Temperatures in units of a typical service's cost, tuned on the training split.
+_HOT, _COLD = 0.08, 0.004
+_POLISH = 0.01, 0.0003
+_MOVES_PER_CELL = 500  # in one cooling; a larger budget buys more of them
+
+
+@kernel
+def _anneal(worlds: Worlds, walk: Walk, moves: int, hot: float, cold: float) -> None:
+    """Try `moves` moves while cooling; temperatures are in units of a typical service's cost."""
+    world, state = view(worlds, 0), walk.states[0]
+    temperature, cooling, unit = hot, (cold / hot) ** (1.0 / max(moves, 1)), 0.0
+    for move in range(moves):
+        if move % 64 == 0:
+            unit = typical_cost(world)
+        count = propose(world, walk)
+        if count > 0:
+            try_move(world, walk, count, -unit * temperature * math.log(1.0 - uniform(state)))
+        temperature *= cooling
+
+
+def planner(problem: Problem, moves: int = MOVES) -> Found:
+    """Anneal several times, then polish the best placement at a low temperature."""
+    polish = integer("moves", moves, 0, 10**12) // 8
+    coolings = max(1, (moves - polish) // (_MOVES_PER_CELL * problem.scenario.cells))
+    evaluator, walk = begin_walk(problem)
+    for _ in range(coolings):
+        _anneal(evaluator.worlds, walk, (moves - polish) // coolings, _HOT, _COLD)
+    evaluator, last = begin_walk(problem, walk.best)
+    _anneal(evaluator.worlds, last, polish, *_POLISH)
+    return Found(last.best, evaluations_of(walk) + evaluations_of(last))

@@ -1,0 +1,40 @@
+"""What a search needs to run as compiled code: try a move, and keep it or undo it.
+
+Decorate the function that Python calls with `kernel`, and those that it calls with `helper` or
+`small`. Pass it `Evaluator(scenario).worlds`; `view(worlds, 0)` is then the `World`. A trial is:
+
+1. `assign(world, node, chosen)` for one or more nodes, where `fits` allows;
+2. `objective = resolve(world)`, which solves only the services that changed;
+3. `commit(world, objective)`, or `assign` of the old sets and then `rollback(world)`.
+
+Compiled code cannot allocate, and nothing checks its indices. Random numbers come from a `record`
+with a word named "random", started by `stream_key`.
+"""
+
+from mec_env.kernels.jit import helper, kernel, small
+from mec_env.kernels.layout import Array, Record, World, Worlds, record, view
+from mec_env.kernels.placement import assign, commit, copy_set, fits, resolve, rollback
+from mec_env.kernels.service import solve
+from mec_env.kernels.streams import below, stream_key, uniform
+
+__all__ = [
+    "Array",
+    "Record",
+    "World",
+    "Worlds",
+    "assign",
+    "below",
+    "commit",
+    "copy_set",
+    "fits",
+    "helper",
+    "kernel",
+    "record",
+    "resolve",
+    "rollback",
+    "small",
+    "solve",
+    "stream_key",
+    "uniform",
+    "view",
+]
