@@ -92,3 +92,31 @@ def agrees(value, expected, rel):
     return (
         value is expected if None in (value, expected) else abs(value - expected) <= rel * expected
     )
+
+
+def extreme_case(seed, **fixed):
+    """A scenario whose rates, delays and prices each have a scale of their own, and a placement."""
+    rng = np.random.default_rng(seed)
+
+    def scaled(low, high):
+        return float(10 ** rng.uniform(low, high))
+
+    cpu, delay = scaled(0, 7), scaled(-8, 0)
+    options = {
+        "nodes": int(rng.integers(3, 10)),
+        "services": 2,
+        "topology": "radius",
+        "radius_m": 55,
+        "routing": "exact",
+        "arrival_rate": cpu * scaled(-6, 0.5),
+        "gcycles_per_s": (cpu / 10, cpu),
+        "lan_delay_s": (delay / 5, delay),
+        "core_mbps": cpu * scaled(-3, 1),
+        "outsourcing_weight": scaled(-6, 1),
+        "epsilon": scaled(-4, 0),
+    }
+    scenario = mec_env.random_scenario(seed, **options | fixed)
+    if seed % 2:  # rare services and quiet nodes
+        rare = 10 ** (rng.uniform(-12, 0, scenario.shape) * (rng.random(scenario.shape) < 0.4))
+        scenario = scenario.replace(arrivals=scenario.arrivals * rare)
+    return scenario, fitting_cache(scenario, rng, rng.random())

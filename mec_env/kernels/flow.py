@@ -117,8 +117,8 @@ def _walk(world: World, service: int, root: int) -> int:
 
 
 @helper
-def _price_tree(world: World, service: int, size: int, prohibitive: float) -> float:
-    """Water-fill the listed tree: set prices, and "net" to each supply or load. Returns supply."""
+def _price_tree(world: World, service: int, size: int, prohibitive: float) -> None:
+    """Water-fill the listed tree: set prices, and "net" to each supply or load."""
     nodes, epsilon = world.head["nodes"], world.head["epsilon"]
     vertices, pipes = world.vertices, world.pipes
     supply, top, spill, queues = 0.0, -math.inf, 0, 0
@@ -139,19 +139,25 @@ def _price_tree(world: World, service: int, size: int, prohibitive: float) -> fl
             queues += 1
     root = vertices[vertices[0]["order"]]
     level, excess = fill(pipes[:queues], supply, root["price"] + top if root["price"] else 0.0)
+    busiest = 0
     for index in range(queues):
         vertices[pipes[index]["node"]]["net"] = pipes[index]["load"]
+        busiest = index if pipes[index]["load"] > pipes[busiest]["load"] else busiest
         if pipes[index]["node"] == 2 * nodes:
             spill, overflow_price = 2 * nodes, prohibitive
     if level == math.inf:
         vertices[spill]["net"] -= excess
         level = overflow_price + top - vertices[spill]["offset"]
-    elif level > prohibitive:  # an exact fit at a level left over from an overflow
-        level = 0.5 * prohibitive
+    else:
+        # Left to the root, the search's tolerance could be sent where a task costs a million times
+        # as much.
+        vertices[pipes[busiest]["node"]]["net"] -= excess
+        if level > prohibitive:  # an exact fit at a level left over from an overflow
+            level = 0.5 * prohibitive
     for position in range(size):
         vertex = vertices[vertices[position]["order"]]
         vertex["price"] = level + (vertex["offset"] - top)
-    return supply
+        vertex["gross"] = vertex["net"]
 
 
 @small
@@ -162,15 +168,17 @@ def _above(world: World, arcs: Array, at: int) -> int:
 
 
 @helper
-def _move(world: World, arcs: Array, size: int, supply: float) -> int:
+def _move(world: World, arcs: Array, size: int) -> int:
     """Move the listed tree's flows towards its solution. Returns the arc that ran dry, or -1."""
     vertices = world.vertices
     step, dry = 1.0, -1
     for position in range(size - 1, 0, -1):  # leaves first: "net" becomes the parent arc's target
         at = vertices[position]["order"]
         target, flow = vertices[at]["net"], arcs[vertices[at]["parent"]]["flow"]
-        vertices[_above(world, arcs, at)]["net"] -= target
-        if target < -NOISE * supply and flow / (flow - target) < step:
+        above = vertices[_above(world, arcs, at)]
+        above["net"] -= target
+        above["gross"] += vertices[at]["gross"]
+        if target < -NOISE * vertices[at]["gross"] and flow / (flow - target) < step:
             step, dry = flow / (flow - target), vertices[at]["parent"]
     for position in range(1, size):
         vertex = vertices[vertices[position]["order"]]
@@ -186,7 +194,8 @@ def _settle(world: World, service: int, count: int, prohibitive: float) -> int:
     cut = True
     while cut:
         _index_arcs(world, arcs, count)
-        for root in range(2 * nodes, nodes - 1, -1):
+        # The cloud comes last: measured from there, its toll would swamp the prices at the edge.
+        for root in range(nodes, 2 * nodes + 1):
             if not vertices[root]["stale"]:
                 continue
             if vertices[root]["first_arc"] < 0:
@@ -195,7 +204,8 @@ def _settle(world: World, service: int, count: int, prohibitive: float) -> int:
                 vertices[root]["stale"] = False
                 continue
             size = _walk(world, service, root)
-            dry = _move(world, arcs, size, _price_tree(world, service, size, prohibitive))
+            _price_tree(world, service, size, prohibitive)
+            dry = _move(world, arcs, size)
             if dry >= 0:
                 arcs[dry]["flow"] = -1.0
         kept = 0
@@ -237,10 +247,10 @@ def _pivot(world: World, arcs: Array, source: int, sink: int) -> None:
 
 @helper
 def _find_savings(world: World, service: int, prohibitive: float) -> bool:
-    """Give each source its best sink ("best") and saving ("net"). True while a gap is left."""
+    """Give each source its best sink and its saving. True while a gap is left."""
     nodes, epsilon, vertices = world.head["nodes"], world.head["epsilon"], world.vertices
     for source in range(nodes):
-        vertices[source]["net"] = 0.0
+        vertices[source]["saving"] = 0.0
     for sink in range(nodes + 1):
         rate = _rate(world, service, sink)
         if rate <= epsilon and sink < nodes:
@@ -252,15 +262,17 @@ def _find_savings(world: World, service: int, prohibitive: float) -> bool:
         for link in range(first, last):
             source = world.links[link] if sink < nodes else link
             saving = vertices[source]["price"] - price - _toll(world, service, source, sink)
-            if saving > max(vertices[source]["net"], NOISE * vertices[source]["price"]):
-                vertices[source]["net"] = saving
+            if saving > max(vertices[source]["saving"], NOISE * vertices[source]["price"]):
+                vertices[source]["saving"] = saving
                 vertices[source]["best"] = sink
     gap = bill = 0.0
     for source in range(nodes):
         arrival, price = world.cells[source, service]["arrival"], vertices[source]["price"]
-        gap += arrival * vertices[source]["net"]
+        gap += arrival * vertices[source]["saving"]
         if price < 0.5 * prohibitive:
             bill += arrival * price
+        elif vertices[source]["saving"] > 0.25 * prohibitive:
+            return True  # however few its tasks, they decide whether the service is overloaded
     return gap > GAP * bill
 
 
@@ -272,10 +284,10 @@ def _enter(world: World, service: int, count: int) -> int:
         source, best = -1, 0.0
         for candidate in range(nodes):
             vertex = vertices[candidate]
-            if vertex["net"] > best:
+            if vertex["saving"] > best:
                 other = vertices[nodes + vertex["best"]]
                 if not (vertices[vertex["tree"]]["stale"] or vertices[other["tree"]]["stale"]):
-                    source, best = candidate, vertex["net"]
+                    source, best = candidate, vertex["saving"]
         if source < 0:
             return count
         sink = vertices[source]["best"]
@@ -289,8 +301,8 @@ def _enter(world: World, service: int, count: int) -> int:
 
 
 @helper
-def route(world: World, service: int) -> None:
-    """Find the service's optimal flow, from its last one, and leave it in `world.arcs`."""
+def route(world: World, service: int) -> bool:
+    """Put the optimal flow in `world.arcs`, from the last one. Returns whether it overflows."""
     nodes, record = world.head["nodes"], world.services[service]
     fastest = record["cloud_rate"]
     for node in range(nodes):
@@ -303,6 +315,9 @@ def route(world: World, service: int) -> None:
         count = _settle(world, service, count, prohibitive)
         if not _find_savings(world, service, prohibitive):
             record["arcs"] = count
-            return
+            dearest = 0.0
+            for source in range(nodes):
+                dearest = max(dearest, world.vertices[source]["price"])
+            return bool(dearest > 0.75 * prohibitive)
         count = _enter(world, service, count)
     raise RuntimeError("exact routing did not converge; please report the scenario and placement")

@@ -56,9 +56,11 @@ CELL = record(floats="arrival reach weight rate")
 # One queue in a water-filling problem. The first `own` tasks/s of its load pay no `delay`.
 PIPE = record(floats="rate root own cap delay load lower", integers="node")
 ARC = np.dtype([("flow", "f8"), ("source", "i4"), ("sink", "i4")], align=True)
+# net: what a source sends or a queue takes, less what the vertices below it account for; gross: the
+# sum of those amounts. saving: what a source would gain on each task by using its `best` sink.
 VERTEX = record(
-    floats="price offset net",
-    integers="tree parent depth first_arc next_source next_sink order best",
+    floats="price offset net gross saving",
+    integers="tree parent depth first_arc next_source next_sink order best pipe",
     flags="stale",
 )
 

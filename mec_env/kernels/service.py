@@ -95,14 +95,14 @@ def _rotate(world: World, front: int, start: int, end: int) -> None:
 
 
 @helper
-def _load_from_flow(world: World, service: int, count: int) -> tuple[float, float]:
+def _load_from_flow(world: World, service: int, count: int, overflows: bool) -> tuple[float, float]:
     """Set each pipe's load, and the local part of it, from the arcs. Returns as `fill` does."""
     pipes, vertices, arcs = world.pipes, world.vertices, world.arcs[0, service]
     for index in range(count):
-        vertices[pipes[index]["node"]]["order"] = index
+        vertices[pipes[index]["node"]]["pipe"] = index
         pipes[index]["load"] = pipes[index]["own"] = 0.0
     for index in range(world.services[service]["arcs"]):
-        pipe = pipes[vertices[arcs[index]["sink"]]["order"]]
+        pipe = pipes[vertices[arcs[index]["sink"]]["pipe"]]
         pipe["load"] += arcs[index]["flow"]
         if arcs[index]["source"] == arcs[index]["sink"]:
             pipe["own"] = arcs[index]["flow"]
@@ -110,9 +110,7 @@ def _load_from_flow(world: World, service: int, count: int) -> tuple[float, floa
     for index in range(count):
         overflow += max(pipes[index]["load"] - pipes[index]["cap"], 0.0)
         pipes[index]["load"] = min(pipes[index]["load"], pipes[index]["cap"])
-    if overflow > 1e-9 * world.services[service]["demand"]:
-        return math.inf, -overflow
-    return 0.0, 0.0
+    return (math.inf, -overflow) if overflows else (0.0, 0.0)
 
 
 @small
@@ -122,11 +120,10 @@ def solve(world: World, service: int) -> int:
     demand = record["demand"]
     if demand == 0.0:
         return 0
-    if world.head["solver"] == FLOW:
-        route(world, service)
+    overflows = world.head["solver"] == FLOW and route(world, service)
     count = _gather(world, service)
     if world.head["solver"] == FLOW:
-        level, excess = _load_from_flow(world, service, count)
+        level, excess = _load_from_flow(world, service, count, overflows)
     elif world.head["solver"] == NESTED:
         level, excess = _fill_groups(world, service, count)
     else:
@@ -134,15 +131,16 @@ def solve(world: World, service: int) -> int:
 
     # A level is not unique when every pipe rests at a kink or a cap, and observations must not
     # depend on the path to a state. So report the highest marginal cost of a load that is in use.
-    total = highest = 0.0
+    total = highest = dearest = 0.0
     slack = 1e-8 * demand
     for index in range(count):
         pipe = pipes[index]
         load = pipe["load"]
         wait = 1.0 / max(pipe["rate"] - load, world.head["epsilon"])
         total += load * wait + pipe["delay"] * max(load - pipe["own"], 0.0)
-        marginal = pipe["rate"] * wait * wait + pipe["delay"] * (load > pipe["own"] + slack)
-        highest = max(highest, marginal * (load > slack))
+        queueing, delay = pipe["rate"] * wait * wait, pipe["delay"]
+        highest = max(highest, (queueing + delay * (load > pipe["own"] + slack)) * (load > slack))
+        dearest = max(dearest, (queueing + delay * (load > pipe["own"])) * (load > 0.0))
     record["level"] = highest
     record["cloud_load"] = pipes[count - 1]["load"]
     if level == math.inf:
@@ -150,5 +148,5 @@ def solve(world: World, service: int) -> int:
         record["cost"] = overload_cost(world, service) * (1.0 - excess / demand)
     else:
         record["unserved"] = 0.0
-        record["cost"] = (total - highest * excess) / demand  # exact to second order in excess
+        record["cost"] = (total - dearest * excess) / demand  # exact to second order in excess
     return count

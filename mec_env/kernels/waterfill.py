@@ -88,7 +88,8 @@ def fill(pipes: Array, demand: float, level: float) -> tuple[float, float]:
     while True:
         total, slope, weighted = _pour(pipes, level)
         excess = total - demand
-        if abs(excess) <= TOLERANCE * demand:
+        # Where no pipe is moving, the next task may cost far more, so only rounding is let pass.
+        if abs(excess) <= (TOLERANCE if slope > 0.0 else 2.0 * (1.0 - FITS)) * demand:
             return level, excess
         # The sign of the excess is unpredictable, so what depends on it is a choice, not a branch.
         high, low = choose(excess > 0.0, level, high), choose(excess > 0.0, low, level)

@@ -44,7 +44,11 @@ def water_fill(queues: list[Queue], demand: float) -> list[float]:
             low = middle
         else:
             high = middle
-    return [queue.load(high) for queue in queues]
+    # A tiny demand falls between the loads of two levels that are almost the same.
+    under = [queue.load(low) if low else 0.0 for queue in queues]
+    over = [queue.load(high) for queue in queues]
+    part = min((demand - sum(under)) / (sum(over) - sum(under) or demand), 1.0)
+    return [least + part * (most - least) for least, most in zip(under, over, strict=True)]
 
 
 def reference_objective(scenario: Scenario, cache: ArrayLike) -> float | None:

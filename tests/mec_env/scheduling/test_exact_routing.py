@@ -7,7 +7,8 @@ import mec_env
 from experiments.convex import convex_objective
 from mec_env import Flows, InputError, schedule
 from mec_env.formulas import cloud_prices, service_rates
-from tests.helpers import agrees, fitting_cache, varied_case
+from mec_env.scheduling.reference import reference_objective
+from tests.helpers import DATA, agrees, extreme_case, fitting_cache, varied_case
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -65,6 +66,38 @@ def test_the_unserved_load_is_what_a_maximum_flow_leaves(seed):
         cloud = max(scenario.cloud_rate[service] - scenario.epsilon, 0)
         most = nx.maximum_flow_value(graph, "in", "out") / 1e6 + cloud
         assert unserved == pytest.approx(max(arrivals.sum() - most, 0), abs=1e-4)
+
+
+def test_a_cloud_that_is_ten_billion_times_dearer_gets_nothing():
+    scenario, cache = mec_env.Scenario.load(DATA / "extreme_scenario.json"), np.eye(3, 2)
+    cache[1] = 0
+    result = schedule(scenario, cache)  # the one copy reaches everyone, so pooling is exact
+    assert result.objective == pytest.approx(reference_objective(scenario, cache), rel=1e-12)
+    arrivals, rate = scenario.arrivals[:, 0], service_rates(scenario, cache)[0, 0]
+    lan = scenario.lan_delay_s[0] * arrivals[1:].sum() / arrivals.sum()
+    assert result.cost[0] == pytest.approx(1 / (rate - arrivals.sum()) + lan, rel=1e-9)
+
+
+@pytest.mark.parametrize("first", [0, 1400, 1900, 2900])
+def test_scales_far_apart_give_the_plain_algorithms_values(first):
+    for seed in range(first, first + 100):
+        scenario, cache = extreme_case(seed)
+        evaluator, last = mec_env.Evaluator(scenario), scenario.num_nodes - 1
+        exact, pooled = evaluator.schedule(cache), reference_objective(scenario, cache)
+        assert not exact.feasible or exact.objective >= pooled * (1 - 1e-7)
+        other = cache.copy()
+        other[0] = fitting_cache(scenario, np.random.default_rng(seed))[0]
+        warm = evaluator.what_if(0, other[:1])[0]
+        assert warm == pytest.approx(evaluator.schedule(other).objective, rel=1e-6)
+
+        # All linked, but for an idle node: the flow solver must then agree with water-filling.
+        cache[last], busy = False, np.arange(last + 1)[:, None] < last
+        links = [[0, last]] + [[one, two] for one in range(last) for two in range(one)]
+        scenario = scenario.replace(arrivals=scenario.arrivals * busy, links=links)
+        result, full = schedule(scenario, cache), scenario.replace(links="full")
+        assert agrees(
+            result.objective if result.feasible else None, reference_objective(full, cache), 1e-6
+        )
 
 
 def test_pooled_routing_on_a_partial_topology_claims_no_flows():
