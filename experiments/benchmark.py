@@ -188,7 +188,9 @@ def scaling() -> Rows:
     ]
     times = interleaved(*(single_steps(OURS, 2000, **size) for size in sizes), repeats=5)
     batches = [Batch(read_settings(None, None, **size), 1) for size in sizes]
-    memory = [sum(array.nbytes for array in (*batch.worlds, *batch.episodes)) for batch in batches]
+    memory = [
+        sum(array.nbytes for array in (*batch.worlds.arrays, *batch.episodes)) for batch in batches
+    ]
     for size, seconds, used in zip(sizes[1:], times[1:], memory[1:], strict=True):
         name, growth = (
             f"{size['nodes']:,} x {size['services']} over 100 x 32",

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+import os
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
@@ -11,17 +14,16 @@ from gymnasium.error import ResetNeeded
 from mec_env.checks import Flags, Floats, InputError, integer, known_keys, seeded
 from mec_env.envs import spaces
 from mec_env.envs.settings import Settings
-from mec_env.envs.workers import Workers
 from mec_env.kernels import layout, step
-from mec_env.kernels.draw import RECIPE
-from mec_env.kernels.jit import Direct
+from mec_env.kernels.draw import RECIPE, TASTE
+from mec_env.kernels.jit import direct
 from mec_env.kernels.layout import Array
 from mec_env.kernels.observe import FEATURES, STEADY
 from mec_env.kernels.streams import stream_key
 from mec_env.scenario import Scenario, ScenarioGenerator, packing
 from mec_env.scheduling.evaluator import checked_flags
 
-advance = Direct(step.advance)
+advance = direct(step.advance)
 _NUMBERS = {
     "objective": step.OBJECTIVE,
     "response_time": step.RESPONSE_TIME,
@@ -43,7 +45,7 @@ class Batch:
         self.threads = min(integer("threads", threads, 1), size)
         self.started = False
         self.rngs: list[np.random.Generator | None] = [None] * size
-        self._workers: Workers | None = None
+        self._pools: dict[int, ThreadPoolExecutor] = {}  # by process: a fork has no threads
         self._given: dict[int, Scenario] = {}  # rows that play a scenario for one episode
         example, services = settings.example, settings.example.num_services
         self.moving = example.num_slots > 0
@@ -51,7 +53,8 @@ class Batch:
         self.observation_shape = size, services, len(FEATURES)
 
         stores = size if isinstance(example, ScenarioGenerator) else 1
-        self.worlds = layout.allocate(size, 0, services, (stores, 0), flows=False)
+        self.worlds = layout.allocate(size, 0, services, (stores, 0), layout.POOLED)
+        self._solver = layout.POOLED  # the most general that any row has needed
         rules = np.zeros(1, step.RULES)
         for name in ("horizon", "slots", "improvement", "random_order"):
             rules[name] = getattr(settings, name)
@@ -66,39 +69,44 @@ class Batch:
             chosen=np.zeros((size, services), np.bool_),
             masks=np.zeros((size, listed or 2 * services), np.bool_),
             reports=np.zeros((size, step.REPORT_WIDTH)),
+            tastes=np.zeros((size, services), TASTE),
             steady=np.zeros((size, services), STEADY),
             held=np.zeros((size, 0, 4 * services), np.float32),
             sums=np.zeros((size, 2, 4 * services), np.float32),
+            ahead=np.zeros((size, 0), np.uint32),
         )
         self._reserve(example, stores)
         for row in range(size):
             self._pack(row, example, with_trace=row < stores)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_workers": None}
+        return self.__dict__ | {"_pools": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Kernels write to these arrays, and an unpickled array may be a read-only view.
         self.__dict__.update(state)
-        self.worlds = layout.Worlds(*map(np.array, self.worlds))
+        self.worlds = layout.Worlds._make([*map(np.array, self.worlds.arrays), self.worlds.exact])
         self.episodes = step.Episodes(*map(np.array, self.episodes))
 
     def _reserve(self, model: Scenario | ScenarioGenerator, stores: int) -> None:
         """Grow the arrays, if need be, to hold a model and `stores` graphs and traces."""
         old, traces, lists = self.worlds, self.episodes.traces, model.neighbours
         links = model.num_nodes**2 if lists is None else len(lists.members)
-        flows = packing.solver_for(model.routing, lists) == layout.FLOW
-        has = (old.nodes.shape[1], *old.links.shape, traces.shape[1], old.arcs.size > 0)
-        needs = tuple(map(max, has, (model.num_nodes, stores, links, model.num_slots, flows)))
+        solver = packing.solver_for(model.routing, lists)
+        has = (old.nodes.shape[1], *old.links.shape, traces.shape[1], self._solver)
+        needs = tuple(map(max, has, (model.num_nodes, stores, links, model.num_slots, solver)))
         if needs == has:
             return
-        nodes, stores, links, slots, _ = needs
+        nodes, stores, links, slots, self._solver = needs
         services = model.num_services
-        self.worlds = layout.allocate(self.size, nodes, services, (stores, links), bool(needs[-1]))
+        self.worlds = layout.allocate(self.size, nodes, services, (stores, links), self._solver)
         grown = np.zeros((stores, slots, nodes, services), np.float32)
         held, was_held = np.zeros((self.size, nodes, 4 * services), np.float32), self.episodes.held
-        self.episodes = self.episodes._replace(traces=grown, held=held)
-        for new, kept in zip((*self.worlds, grown, held), (*old, traces, was_held), strict=True):
+        ahead = np.zeros((self.size, nodes), np.uint32)
+        self.episodes = self.episodes._replace(traces=grown, held=held, ahead=ahead)
+        for new, kept in zip(
+            (*self.worlds.arrays, grown, held), (*old.arrays, traces, was_held), strict=True
+        ):
             new[(slice(None), *map(slice, kept.shape[1:]))] = kept
 
     def _pack(self, row: int, model: Scenario | ScenarioGenerator, with_trace: bool = True) -> None:
@@ -138,7 +146,7 @@ class Batch:
         """Begin a new episode in one row, and write its observation."""
         self._choose_instance(row, given)
         self.worlds.heads["restart"][row] = True
-        advance.call(self.worlds, self.episodes, observations, row, row + 1)
+        advance(self.worlds, self.episodes, observations, row, row + 1)
 
     def reset(self, seeds: Sequence[int | None], given: Sequence[Scenario | None]) -> Array:
         """Begin a new episode in every row. Returns the (B, S, F) features."""
@@ -173,16 +181,25 @@ class Batch:
     def _advance(self) -> Array:
         observations = np.empty(self.observation_shape, np.float32)
         if self.threads == 1:
-            advance.call(self.worlds, self.episodes, observations, 0, self.size)
+            advance(self.worlds, self.episodes, observations, 0, self.size)
             return observations
-        if self._workers is None or not self._workers.serve(self.worlds):
-            self._workers = Workers(self.worlds, self.episodes, self.threads)
-        self._workers.advance(observations)
+        if (process := os.getpid()) not in self._pools:
+            self._pools = {process: ThreadPoolExecutor(self.threads - 1)}
+        arguments = self.worlds, self.episodes, observations
+        ends = [self.size * part // self.threads for part in range(self.threads + 1)]
+        own, *others = itertools.pairwise(ends)
+        parts = [self._pools[process].submit(advance, *arguments, *rows) for rows in others]
+        try:
+            advance(*arguments, *own)
+        finally:
+            wait(parts)
+        for part in parts:
+            part.result()
         return observations
 
     def close(self) -> None:
         """Let the threads end."""
-        self._workers = None
+        self._pools = {}
 
     def require_start(self) -> None:
         """Refuse to go on before the first reset."""

@@ -96,7 +96,7 @@ class EdgeCacheEnv(Row, gymnasium.Env[Any, Any]):
         else:
             episodes.codes[0] = spaces.checked_codes(action, (), self._actions)
         observations = np.empty(batch.observation_shape, np.float32)
-        advance.call(batch.worlds, episodes, observations, 0, 1)
+        advance(batch.worlds, episodes, observations, 0, 1)
         report = episodes.reports.tolist()[0]
         self._running = report[-1] == 0
         return self._present(observations), report[0], not self._running, False, batch.info(report)

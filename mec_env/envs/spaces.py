@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from mec_env.checks import InputError, show
 from mec_env.envs.settings import Settings
 from mec_env.kernels.layout import Array, Worlds
-from mec_env.kernels.observe import FEATURES, LIMIT
+from mec_env.kernels.observe import FEATURES
+from mec_env.kernels.table import LIMIT
 
 _NODE_FIELDS = {"node_storage_gb": "storage", "gcycles_per_s": "cpu", "lan_delay_s": "delay"}
 _SERVICE_FIELDS = {

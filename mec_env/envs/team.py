@@ -14,10 +14,10 @@ from mec_env.envs import spaces
 from mec_env.envs.settings import RENDER_MODES, read_settings
 from mec_env.envs.single import EdgeCacheEnv
 from mec_env.kernels import step
-from mec_env.kernels.jit import Direct
+from mec_env.kernels.jit import direct
 from mec_env.scenario import Scenario
 
-_look = Direct(step.look)
+_look_from = direct(step.look)
 Observation = dict[str, Any]
 
 
@@ -94,7 +94,7 @@ class _Team:
         batch.require_start()
         observations = np.empty((count, *batch.observation_shape[1:]), np.float32)
         masks = np.empty((count, batch.episodes.masks.shape[1]), np.bool_)
-        _look.call(batch.worlds, batch.episodes, first, observations, masks)
+        _look_from(batch.worlds, batch.episodes, first, observations, masks)
         # For MultiBinary, Gymnasium reads 0 as "must be 0" and 2 as "free".
         legal = (masks if batch.settings.discrete else 2 * masks[:, 1::2]).astype(np.int8)
         return [

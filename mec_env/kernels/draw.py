@@ -36,6 +36,9 @@ RECIPE = np.dtype(
     ],
     align=True,
 )
+# Scratch for each service. zipf: its weight at one node; shift: the log of its popularity;
+# flash: what a flash crowd adds to it.
+TASTE = record(floats="zipf shift popularity flash")
 DRIFT_MEMORY = 0.9  # how much of a service's shift in popularity is left after one slot
 FLASH_MEMORY = 0.5  # the same for a flash crowd
 
@@ -46,21 +49,21 @@ def _within(stream: Record, limits: Array) -> float:
 
 
 @helper
-def _draw_arrivals(world: World, recipe: Record) -> None:
+def _draw_arrivals(world: World, recipe: Record, tastes: Array) -> None:
     """Give each node a total rate and share it by Zipf's law over its own order of services."""
     head, cells, count = world.head, world.cells, len(world.services)
     total = 0.0
     for rank in range(count):
-        world.saved[rank]["demand"] = (rank + 1.0) ** -recipe["skew"]
-        total += world.saved[rank]["demand"]
+        tastes[rank]["zipf"] = (rank + 1.0) ** -recipe["skew"]
+        total += tastes[rank]["zipf"]
     for node in range(head["nodes"]):
         rate = recipe["arrival_rate"] * _within(head, recipe["arrival_spread"]) / total
         if node == 0 or not recipe["shared_popularity"]:
             for rank in range(count - 1, 0, -1):
-                one, two = world.saved[rank], world.saved[below(head, rank + 1)]
-                one["demand"], two["demand"] = two["demand"], one["demand"]
+                one, two = tastes[rank], tastes[below(head, rank + 1)]
+                one["zipf"], two["zipf"] = two["zipf"], one["zipf"]
         for service in range(count):
-            cells[node, service]["arrival"] = rate * world.saved[service]["demand"]
+            cells[node, service]["arrival"] = rate * tastes[service]["zipf"]
 
 
 @helper
@@ -90,37 +93,37 @@ def _draw_topology(world: World, recipe: Record) -> None:
 
 
 @helper
-def _draw_trace(world: World, recipe: Record, trace: Array) -> None:
+def _draw_trace(world: World, recipe: Record, tastes: Array, trace: Array) -> None:
     """Scale the drawn arrivals, slot by slot, by a daily cycle, drift and flash crowds."""
-    head, cells, state = world.head, world.cells, world.saved
+    head, cells = world.head, world.cells
     nodes, count = head["nodes"], len(world.services)
     hour = uniform(head)
     for node in range(nodes):
-        world.pipes[node]["load"] = hour + between(head, -0.125, 0.125)  # its phase in the day
+        world.nodes[node]["phase"] = hour + between(head, -0.125, 0.125)
     spread = recipe["drift"] / math.sqrt(1.0 - DRIFT_MEMORY**2)
     for service in range(count):
-        state[service]["level"] = spread * normal(head)  # log of its popularity
-        state[service]["cost"] = 0.0  # what a flash crowd adds
+        tastes[service]["shift"] = spread * normal(head)
+        tastes[service]["flash"] = 0.0
     for slot in range(head["trace_slots"]):
         total = 0.0
         for service in range(count):
-            now = state[service]
-            now["level"] = DRIFT_MEMORY * now["level"] + recipe["drift"] * normal(head)
-            now["cost"] *= FLASH_MEMORY
-            now["demand"] = math.exp(now["level"])
-            total += now["demand"]
+            now = tastes[service]
+            now["shift"] = DRIFT_MEMORY * now["shift"] + recipe["drift"] * normal(head)
+            now["flash"] *= FLASH_MEMORY
+            now["popularity"] = math.exp(now["shift"])
+            total += now["popularity"]
         if uniform(head) < recipe["flash_probability"]:
-            state[below(head, count)]["cost"] = _within(head, recipe["flash_factor"]) - 1.0
+            tastes[below(head, count)]["flash"] = _within(head, recipe["flash_factor"]) - 1.0
         for node in range(nodes):
-            angle = 2.0 * math.pi * (slot / recipe["slots_per_day"] + world.pipes[node]["load"])
+            angle = 2.0 * math.pi * (slot / recipe["slots_per_day"] + world.nodes[node]["phase"])
             scale = (1.0 + recipe["daily_swing"] * math.sin(angle)) * count / total
             for service in range(count):
-                factor = scale * state[service]["demand"] * (1.0 + state[service]["cost"])
+                factor = scale * tastes[service]["popularity"] * (1.0 + tastes[service]["flash"])
                 trace[slot, node, service] = cells[node, service]["arrival"] * factor
 
 
 @helper
-def draw(world: World, recipe: Record, trace: Array) -> None:
+def draw(world: World, recipe: Record, tastes: Array, trace: Array) -> None:
     """Draw the next instance of the world's stream.
 
     An instance is a function of a 64-bit key whose top two bits name the split, so the instances
@@ -142,13 +145,13 @@ def draw(world: World, recipe: Record, trace: Array) -> None:
         node["room"] = node["storage"] * (1.0 + FIT_TOLERANCE)
         node["cpu"] = _within(head, recipe["gcycles_per_s"])
         node["delay"] = _within(head, recipe["lan_delay_s"])
-    _draw_arrivals(world, recipe)
+    _draw_arrivals(world, recipe, tastes)
     _draw_topology(world, recipe)
     if head["trace_slots"] > 0:
-        _draw_trace(world, recipe, trace)
+        _draw_trace(world, recipe, tastes, trace)
 
 
 @kernel
-def draw_first(worlds: Worlds, recipes: Array, trace: Array) -> None:
+def draw_first(worlds: Worlds, recipes: Array, tastes: Array, trace: Array) -> None:
     """Draw an instance into world 0."""
-    draw(view(worlds, 0), recipes[0], trace)
+    draw(view(worlds, 0), recipes[0], tastes, trace)

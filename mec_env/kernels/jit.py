@@ -104,20 +104,17 @@ def _choose(condition: Any, if_true: Any, if_false: Any) -> Any:
     return lambda condition, if_true, if_false: _blend(condition, if_true, if_false)
 
 
-class Direct:
-    """A kernel whose argument types never change, called without numba's type dispatch.
+def direct(function: Any) -> Callable[..., Any]:
+    """Call a kernel whose first argument is `Worlds`, without numba's type dispatch.
 
     Working out the type of a bundle of arrays takes longer than a step does. The first call fixes
     the types, so later ones must pass arrays of the same dtype, rank and layout.
     """
+    entries: dict[bool | None, Callable[..., Any]] = {}
 
-    def __init__(self, function: Any) -> None:
-        self._function = function
-        self.call: Callable[..., Any] = self._first_call
+    def call(*arguments: Any) -> Any:
+        if (exact := arguments[0].exact) not in entries:
+            entries[exact] = function.compile(tuple(map(numba.typeof, arguments)))
+        return entries[exact](*arguments)
 
-    def _first_call(self, *arguments: Any) -> Any:
-        if numba.extending.is_jitted(self._function):
-            self.call = self._function.compile(tuple(map(numba.typeof, arguments)))
-        else:  # NUMBA_DISABLE_JIT
-            self.call = self._function
-        return self.call(*arguments)
+    return call if numba.extending.is_jitted(function) else function  # NUMBA_DISABLE_JIT

@@ -40,7 +40,8 @@ HEAD = record(
     flags="by_workload by_traffic drawn restart done",
 )
 NODE = record(
-    floats="storage room cpu delay x y",  # room: storage with the tolerance for rounding
+    # room: storage with the tolerance for rounding. phase: of its daily cycle, in days.
+    floats="storage room cpu delay x y phase",
     # Neighbours are links[first:last], the node itself among them. turn is a permutation of nodes.
     integers="first last turn",
     flags="waiting",
@@ -78,6 +79,7 @@ class World(NamedTuple):
     saved: Array  # (S,) SERVICE, as they were before a trial
     arcs: Array  # (2, S, 2N + 2) ARC: each service's flows, and those before a trial
     vertices: Array  # (2N + 2,) VERTEX, scratch
+    exact: bool | None  # None compiles a kernel without the solvers of exact routing
 
 
 class Worlds(NamedTuple):
@@ -93,11 +95,17 @@ class Worlds(NamedTuple):
     saved: Array
     arcs: Array
     vertices: Array
+    exact: bool | None
+
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        """All fields but `exact`."""
+        return self[:-1]
 
 
-def allocate(batch: int, nodes: int, services: int, links: tuple[int, int], flows: bool) -> Worlds:
-    """Zeroed worlds; `flows` adds what exact routing needs on a general graph."""
-    arcs = 2 * nodes + 2 if flows else 0
+def allocate(batch: int, nodes: int, services: int, links: tuple[int, int], solver: int) -> Worlds:
+    """Zeroed worlds, with what a solver and all simpler ones need."""
+    arcs = 2 * nodes + 2 if solver == FLOW else 0
     return Worlds(
         heads=np.zeros(batch, HEAD),
         nodes=np.zeros((batch, nodes), NODE),
@@ -109,6 +117,7 @@ def allocate(batch: int, nodes: int, services: int, links: tuple[int, int], flow
         saved=np.zeros((batch, services), SERVICE),
         arcs=np.zeros((batch, 2, services, arcs), ARC),
         vertices=np.zeros((batch, arcs), VERTEX),
+        exact=solver != POOLED or None,
     )
 
 
@@ -126,4 +135,5 @@ def view(worlds: Worlds, row: int) -> World:
         worlds.saved[row],
         worlds.arcs[row],
         worlds.vertices[row],
+        worlds.exact,
     )

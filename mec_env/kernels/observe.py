@@ -8,54 +8,49 @@ import numpy as np
 
 from mec_env.kernels.jit import choose, helper, small
 from mec_env.kernels.layout import Array, World, record
+from mec_env.kernels.table import LIMIT, Feature, Table, put
 
-# "Nearby" is the acting node and its neighbours. "Holders" are neighbours that cache the service,
-# "settled" ones have acted in this round, and "next_k" is the k-th neighbour still to act in it.
-# docs/environment.md gives each formula.
 AHEAD = 11
-SERVICE_FEATURES = (
-    "size",
-    "size_over_storage",
-    "cycles",
-    "local_demand",
-    "nearby_demand",
-    "nearby_share",
-    "cached",
-    "own_rate",
-    "solo_rate",
-    "edge_share",
-    "log_level",
-    "log_cost",
-    "log_cloud_rate",
-    "cloud_price",
-    "demand_trend",
-    "loading_cost",
+# "a ÷ b" is a / (a + b). "Nearby" is the acting node and its neighbours.
+FLAT = Table(
+    Feature("size", "The service's GB", 50),
+    Feature("size_over_storage", "Its size over the node's storage, at most 2"),
+    Feature("cycles", "Gcycles per task", 0.3),
+    Feature("local_demand", "The node's arrivals over nearby demand"),
+    Feature("nearby_demand", "log(nearby demand / 150)"),
+    Feature("nearby_share", "Nearby demand over all demand"),
+    Feature("cached", "1 if cached here"),
+    Feature("own_rate", "The node's service rate ÷ nearby demand"),
+    Feature("solo_rate", "The same, with its whole CPU"),
+    Feature("edge_share", "The share of demand that is served at the edge"),
+    Feature("log_level", "log(the water level / 0.02)", 2),
+    Feature("log_cost", "log(the service's cost / 0.02)", 2),
+    Feature("log_cloud_rate", "log(the cloud link's rate over demand)"),
+    Feature("cloud_price", "The cost of outsourcing a task ÷ 0.1"),
+    Feature("demand_trend", "2 (now - last slot) / (now + last slot)"),
+    Feature("loading_cost", "The price of loading the service ÷ 0.001"),
+    Feature("holders_copies", "The neighbours that cache it ÷ 2"),
+    Feature("holders_rate", "Their summed service rate ÷ nearby demand"),
+    Feature("holders_delay", "Their LAN delay, weighted by rate, over 3 ms"),
+    Feature("holders_demand", "Their own arrivals over nearby demand"),
     *(
-        f"{who}_{what}"
-        for who in ("holders", "settled")
+        Feature(f"settled_{what}", f"`holders_{what}` of those that have acted in this round")
         for what in ("copies", "rate", "delay", "demand")
     ),
-    *(f"next_{k}_demand" for k in range(1, AHEAD + 1)),
+    Feature("next_k_demand", "`local_demand` of the k-th neighbour still to act", 1, AHEAD),
+    # From here on, all rows are the same.
+    Feature("cpu", "The node's Gcycles/s", 75),
+    Feature("storage", "Its GB", 150),
+    Feature("lan_delay", "Its LAN delay in seconds", 0.003),
+    Feature("time_left", "The share of the episode that is left"),
+    Feature("last_round", "1 in the last N steps, and always on a trace"),
+    Feature("waiting", f"Neighbours still to act in this round ÷ {AHEAD}"),
+    Feature("nodes_per_service", "The node and its neighbours ÷ S"),
+    Feature("next_k_cpu", "Gcycles/s of the k-th neighbour still to act", 75, AHEAD),
+    Feature("next_k_lan_delay", "Its LAN delay in seconds", 0.003, AHEAD),
 )
-NODE_FEATURES = (
-    "cpu",
-    "storage",
-    "lan_delay",
-    "time_left",
-    "last_round",
-    "waiting",
-    "nodes_per_service",
-    *(f"next_{k}_{what}" for what in ("cpu", "lan_delay") for k in range(1, AHEAD + 1)),
-)
-FEATURES = SERVICE_FEATURES + NODE_FEATURES
-LIMIT = 10.0  # every feature is clipped to this, either way
-_HOLDERS, _SETTLED, _NEXT = map(
-    FEATURES.index, ("holders_copies", "settled_copies", "next_1_demand")
-)
-_NEXT_CPU = NODE_FEATURES.index("next_1_cpu")
-_SHARED = len(SERVICE_FEATURES)
+FEATURES, AT = FLAT.names, FLAT.at
 _TINY = 1e-30
-_PER_DELAY, _PER_CPU = 1 / 0.003, 1 / 75.0  # the middles of the paper's ranges
 _ROOT_HALF, _LOG_TWO = np.sqrt(0.5).view(np.int64), np.log(2.0)
 STEADY = record(floats="demand per_demand log_demand log_cloud_rate cloud_price trend loading")
 
@@ -66,6 +61,7 @@ class Sight(NamedTuple):
     steady: Array  # (S,) STEADY
     held: Array  # (N, 4S) float32: if cached, a service's 1, rate, rate times delay, and arrivals
     sums: Array  # (2, 4S) float32 scratch
+    ahead: Array  # (N,) scratch: the neighbours still to act
 
 
 @small
@@ -88,7 +84,7 @@ def _share(part: float, rest: float) -> float:
 @small
 def note_set(world: World, sight: Sight, node: int) -> None:
     """Record what a node adds to its neighbours' sums, after its set or the demand has changed."""
-    row, delay = sight.held[node], world.nodes[node]["delay"] * _PER_DELAY
+    row, delay = sight.held[node], world.nodes[node]["delay"] * (1 / 0.003)
     for service in range(len(world.services)):
         cell, holds = world.cells[node, service], world.cache[node, service]
         row[4 * service] = holds
@@ -128,36 +124,36 @@ def _survey(world: World, sight: Sight) -> int:
             sums, held = sight.sums[waits], sight.held[node]
             for index in range(len(sums)):
                 sums[index] += held[index]
-            world.pipes[waiting]["node"] = other
+            sight.ahead[waiting] = other
             waiting += int(world.nodes[node]["waiting"])
     return waiting
 
 
 @small
-def _describe_node(world: World, waiting: int, row: Array) -> None:
+def _describe_node(world: World, sight: Sight, waiting: int, row: Array) -> None:
     """Write the features that all rows share."""
     head = world.head
     node, left = world.nodes[head["node"]], head["horizon"] - head["time"]
-    row[0] = node["cpu"] * _PER_CPU
-    row[1] = node["storage"] * (1 / 150)
-    row[2] = node["delay"] * _PER_DELAY
-    row[3] = left / head["horizon"]
-    row[4] = left <= head["nodes"] or head["slots"] > 0
-    row[5] = _share(waiting, AHEAD)
-    row[6] = _share(node["last"] - node["first"], len(world.services))
-    for ahead in range(min(waiting, AHEAD)):
-        other = world.nodes[np.uint64(world.pipes[ahead]["node"])]
-        row[_NEXT_CPU + ahead] = other["cpu"] * _PER_CPU
-        row[_NEXT_CPU + AHEAD + ahead] = other["delay"] * _PER_DELAY
+    put(row, AT.cpu, node["cpu"])
+    put(row, AT.storage, node["storage"])
+    put(row, AT.lan_delay, node["delay"])
+    put(row, AT.time_left, left / head["horizon"])
+    put(row, AT.last_round, 1.0 * (left <= head["nodes"] or head["slots"] > 0))
+    put(row, AT.waiting, _share(waiting, AHEAD))
+    put(row, AT.nodes_per_service, _share(node["last"] - node["first"], len(world.services)))
+    for k in range(min(waiting, AHEAD)):
+        other = world.nodes[sight.ahead[k]]
+        put(row[k:], AT.next_k_cpu, other["cpu"])
+        put(row[k:], AT.next_k_lan_delay, other["delay"])
 
 
 @small
 def _describe_holders(sums: Array, reach: float, per_reach: float, row: Array) -> None:
     copies, rate, delay, arrivals = sums[0], sums[1], sums[2], sums[3]
-    row[0] = copies / (copies + np.float32(2.0))
-    row[1] = _share(rate, reach)
-    row[2] = delay / (rate + np.float32(_TINY))
-    row[3] = arrivals * per_reach
+    put(row, AT.holders_copies, copies / (copies + np.float32(2.0)))
+    put(row, AT.holders_rate, _share(rate, reach))
+    put(row, AT.holders_delay, delay / (rate + np.float32(_TINY)))
+    put(row, AT.holders_demand, arrivals * per_reach)
 
 
 @small
@@ -175,27 +171,31 @@ def _describe_services(world: World, sight: Sight, waiting: int, out: Array) -> 
         if reach != steady["demand"]:
             per_reach, log_reach = 1.0 / (reach + _TINY), _log(reach * (1 / 150))
         served = steady["demand"] - record["cloud_load"] - record["unserved"]
-        row[0] = record["size"] * (1 / 50)
-        row[1] = min(record["size"] * per_room, 2.0)
-        row[2] = record["cycles"] * (1 / 0.3)
-        row[3] = cell["arrival"] * per_reach
-        row[4] = log_reach
-        row[5] = reach * steady["per_demand"]
-        row[6] = cached[service]
-        row[7] = _share(cell["rate"], reach)
-        row[8] = _share(cpu, reach * record["cycles"])
-        row[9] = served * steady["per_demand"]
-        row[10] = 0.5 * _log(record["level"] * 50.0)
-        row[11] = 0.5 * _log(record["cost"] * 50.0)
-        row[12] = steady["log_cloud_rate"]
-        row[13] = steady["cloud_price"]
-        row[14] = steady["trend"]
-        row[15] = steady["loading"]
-        _describe_holders(holders[4 * service :], reach, per_reach, row[_HOLDERS:])
-        _describe_holders(settled[4 * service :], reach, per_reach, row[_SETTLED:])
-        for ahead in range(min(waiting, AHEAD)):
-            other = np.uint64(world.pipes[ahead]["node"])
-            row[_NEXT + ahead] = world.cells[other, service]["arrival"] * per_reach
+        put(row, AT.size, record["size"])
+        put(row, AT.size_over_storage, min(record["size"] * per_room, 2.0))
+        put(row, AT.cycles, record["cycles"])
+        put(row, AT.local_demand, cell["arrival"] * per_reach)
+        put(row, AT.nearby_demand, log_reach)
+        put(row, AT.nearby_share, reach * steady["per_demand"])
+        put(row, AT.cached, 1.0 * cached[service])
+        put(row, AT.own_rate, _share(cell["rate"], reach))
+        put(row, AT.solo_rate, _share(cpu, reach * record["cycles"]))
+        put(row, AT.edge_share, served * steady["per_demand"])
+        put(row, AT.log_level, _log(record["level"] * 50.0))
+        put(row, AT.log_cost, _log(record["cost"] * 50.0))
+        put(row, AT.log_cloud_rate, steady["log_cloud_rate"])
+        put(row, AT.cloud_price, steady["cloud_price"])
+        put(row, AT.demand_trend, steady["trend"])
+        put(row, AT.loading_cost, steady["loading"])
+        _describe_holders(holders[4 * service :], reach, per_reach, row)
+        as_settled = row[AT.settled_copies[0] - AT.holders_copies[0] :]
+        _describe_holders(settled[4 * service :], reach, per_reach, as_settled)
+        for k in range(min(waiting, AHEAD)):
+            put(
+                row[k:],
+                AT.next_k_demand,
+                world.cells[sight.ahead[k], service]["arrival"] * per_reach,
+            )
 
 
 @small
@@ -204,7 +204,7 @@ def observe(world: World, sight: Sight, out: Array) -> None:
     waiting, first = _survey(world, sight), out[0]
     for index in range(len(first)):
         first[index] = 0.0
-    _describe_node(world, waiting, first[_SHARED:])
+    _describe_node(world, sight, waiting, first)
     for service in range(1, len(out)):
         row = out[service]
         for index in range(len(row)):

@@ -104,15 +104,6 @@ def rollback(world: World) -> None:
             _copy_arcs(world, service, 1, 0)
 
 
-@helper
-def refresh(world: World) -> None:
-    """Schedule the world's placement from nothing, after its arrivals have been set."""
-    prepare(world)
-    for node in range(world.head["nodes"]):
-        assign(world, node, world.cache[node])
-    commit(world, resolve(world))
-
-
 @small
 def copy_set(source: Array, target: Array) -> None:
     """Copy one node's set."""

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from mec_env.kernels.flow import route
-from mec_env.kernels.jit import helper, small
+from mec_env.kernels.jit import helper, pasted, small
 from mec_env.kernels.layout import FLOW, NESTED, World
 from mec_env.kernels.waterfill import FITS, fill, set_pipe
 
@@ -113,18 +113,25 @@ def _load_from_flow(world: World, service: int, count: int, overflows: bool) -> 
     return (math.inf, -overflow) if overflows else (0.0, 0.0)
 
 
-@small
+@pasted
 def solve(world: World, service: int) -> int:
     """Schedule one service from its last level. Returns how many of `world.pipes` hold loads."""
-    record, pipes = world.services[service], world.pipes
+    return _solve(world, service, world.exact)
+
+
+@small
+def _solve(world: World, service: int, exact: bool | None) -> int:
+    # numba drops the branches that an argument of None rules out, and never compiles their callees.
+    record, pipes, solver = world.services[service], world.pipes, world.head["solver"]
     demand = record["demand"]
     if demand == 0.0:
         return 0
-    overflows = world.head["solver"] == FLOW and route(world, service)
+    if exact is not None and solver == FLOW:
+        overflows = route(world, service)
     count = _gather(world, service)
-    if world.head["solver"] == FLOW:
+    if exact is not None and solver == FLOW:
         level, excess = _load_from_flow(world, service, count, overflows)
-    elif world.head["solver"] == NESTED:
+    elif exact is not None and solver == NESTED:
         level, excess = _fill_groups(world, service, count)
     else:
         level, excess = fill(pipes[:count], demand, record["level"])

@@ -9,7 +9,7 @@ from mec_env.kernels.draw import draw
 from mec_env.kernels.jit import helper, kernel, pasted, small
 from mec_env.kernels.layout import Array, Record, World, Worlds, record, view
 from mec_env.kernels.observe import Sight, list_sizes, note_demand, note_set, observe, write_mask
-from mec_env.kernels.placement import assign, commit, fits, refresh, resolve, summary, trim
+from mec_env.kernels.placement import assign, commit, fits, prepare, resolve, summary, trim
 from mec_env.kernels.streams import INCREMENT, below, mix
 
 RULES = record(
@@ -32,19 +32,21 @@ class Episodes(NamedTuple):
     chosen: Array  # (B, S) MultiBinary actions, in
     masks: Array  # (B, 2**S or 2S) out
     reports: Array  # (B, REPORT_WIDTH) out
-    steady: Array  # these three are the fields of `Sight`, with a batch axis in front
+    tastes: Array  # (B, S) TASTE
+    steady: Array  # these four are the fields of `Sight`, with a batch axis in front
     held: Array
     sums: Array
+    ahead: Array
 
 
 @pasted
 def _sight(episodes: Episodes, row: int) -> Sight:
-    return Sight(episodes.steady[row], episodes.held[row], episodes.sums[row])
+    return Sight(episodes.steady[row], episodes.held[row], episodes.sums[row], episodes.ahead[row])
 
 
 @helper
 def _load_slot(world: World, episodes: Episodes, row: int) -> None:
-    """Take the arrivals of the current slot, and schedule the placement under them."""
+    """Take the arrivals of the current slot, and mark every service to be solved."""
     head = world.head
     if head["slots"] > 0:
         arrivals = episodes.traces[
@@ -53,7 +55,9 @@ def _load_slot(world: World, episodes: Episodes, row: int) -> None:
         for node in range(head["nodes"]):
             for service in range(len(world.services)):
                 world.cells[node, service]["arrival"] = arrivals[node, service]
-    refresh(world)
+    prepare(world)
+    for node in range(head["nodes"]):
+        assign(world, node, world.cache[node])
     note_demand(world, _sight(episodes, row), head["slot"] == 0)
 
 
@@ -76,7 +80,7 @@ def _next_turn(world: World, rules: Record) -> None:
 def _restart(world: World, episodes: Episodes, row: int) -> None:
     head, rules = world.head, episodes.rules[0]
     if head["drawn"]:
-        draw(world, episodes.recipes[0], episodes.traces[row])
+        draw(world, episodes.recipes[0], episodes.tastes[row], episodes.traces[row])
     else:
         head["instances"] += INCREMENT
         head["random"] = mix(head["instances"])
@@ -86,17 +90,13 @@ def _restart(world: World, episodes: Episodes, row: int) -> None:
     rounds = head["slots"] if slots > 0 else 2
     head["horizon"] = rules["horizon"] if rules["horizon"] > 0 else rounds * head["nodes"]
     head["time"] = head["slot"] = 0
-    head["done"] = False
+    head["done"] = head["restart"] = False
     for node in range(head["nodes"]):
         for service in range(len(world.services)):
             world.cache[node, service] = False
-    _load_slot(world, episodes, row)
-    head["first_objective"] = head["running_cost"] = head["objective"]
     head["loaded"] = head["closed_cost"] = 0.0
     if episodes.sizes.shape[1] > 0:
         list_sizes(world, episodes.sizes[row])
-    _report(world, episodes.reports[row], 0.0, False, 0.0)
-    _next_turn(world, rules)
 
 
 @small
@@ -112,9 +112,9 @@ def _report(world: World, report: Array, reward: float, trimmed: bool, loading: 
 
 
 @small
-def _act(world: World, episodes: Episodes, row: int) -> None:
-    head, rules, chosen = world.head, episodes.rules[0], episodes.chosen[row]
-    node = head["node"]
+def _act(world: World, episodes: Episodes, row: int) -> tuple[bool, float]:
+    """Give the acting node its set. Returns whether that was trimmed, and the cost of loading."""
+    node, chosen = world.head["node"], episodes.chosen[row]
     if episodes.sizes.shape[1] > 0:
         for service in range(len(chosen)):
             chosen[service] = episodes.codes[row] >> service & 1
@@ -126,39 +126,60 @@ def _act(world: World, episodes: Episodes, row: int) -> None:
         )
     assign(world, node, chosen)
     note_set(world, _sight(episodes, row), node)
-    commit(world, resolve(world))
+    return trimmed, world.head["loading_price"] * gigabytes
 
-    # A slot costs its objective plus its loading. Each slot's "improvement" rewards sum to
-    # log(first objective / that cost): measured from the slot's own start, they would pay an
-    # agent for leaving caches that the next demand makes expensive.
-    loading, before = head["loading_price"] * gigabytes, head["running_cost"]
+
+@small
+def _charge(head: Record, rules: Record, loading: float) -> float:
+    """Count a step and its cost. Returns the reward.
+
+    A slot costs its objective plus its loading. Each slot's "improvement" rewards sum to
+    log(first objective / that cost): measured from the slot's own start, they would pay an agent
+    for leaving caches that the next demand makes expensive.
+    """
+    before = head["running_cost"]
     head["loaded"] += loading
     after = head["running_cost"] = head["objective"] + head["loaded"]
-    reward = -(head["objective"] + loading)
-    if rules["improvement"]:
-        reward = math.log(before / after) if before > 0.0 and after > 0.0 else 0.0
     head["time"] += 1
     head["done"] = head["time"] == head["horizon"]
-    _report(world, episodes.reports[row], reward, trimmed, loading)
-    if head["slots"] > 0 and head["time"] % head["nodes"] == 0 and not head["done"]:
-        head["closed_cost"] += after
-        head["loaded"], head["running_cost"] = 0.0, head["first_objective"]
-        head["slot"] += 1
-        _load_slot(world, episodes, row)
-    _next_turn(world, rules)
+    if rules["improvement"]:
+        return math.log(before / after) if before > 0.0 and after > 0.0 else 0.0
+    return float(-(head["objective"] + loading))
 
 
 @kernel
 def advance(worlds: Worlds, episodes: Episodes, observations: Array, start: int, stop: int) -> None:
-    """Step rows `start` to `stop`, or restart those that are marked or have ended; then observe."""
+    """Step rows `start` to `stop`, or restart those that are marked or have ended; then observe.
+
+    numba optimises a function again in every caller above it. So the scheduler, which is most of
+    the code, is called from here alone, and a loop serves the step that also ends a slot.
+    """
     for row in range(start, stop):
-        world = view(worlds, row)
-        head = world.head
-        if head["restart"] or head["done"]:
-            head["restart"] = False
+        world, rules = view(worlds, row), episodes.rules[0]
+        head, reward, trimmed, loading = world.head, 0.0, False, 0.0
+        new_slot = head["restart"] or head["done"]
+        if new_slot:
             _restart(world, episodes, row)
         else:
-            _act(world, episodes, row)
+            trimmed, loading = _act(world, episodes, row)
+        while True:
+            if new_slot:
+                _load_slot(world, episodes, row)
+            commit(world, resolve(world))
+            if not new_slot:
+                reward = _charge(head, rules, loading)
+            elif head["time"] == 0:
+                head["first_objective"] = head["running_cost"] = head["objective"]
+            else:
+                break
+            _report(world, episodes.reports[row], reward, trimmed, loading)
+            if new_slot or head["done"] or head["slots"] == 0 or head["time"] % head["nodes"] > 0:
+                break
+            head["closed_cost"] += head["running_cost"]
+            head["loaded"], head["running_cost"] = 0.0, head["first_objective"]
+            head["slot"] += 1
+            new_slot = True
+        _next_turn(world, rules)
         observe(world, _sight(episodes, row), observations[row])
         write_mask(world, head["node"], episodes.sizes[row], episodes.masks[row])
 

@@ -88,8 +88,10 @@ def fill(pipes: Array, demand: float, level: float) -> tuple[float, float]:
     while True:
         total, slope, weighted = _pour(pipes, level)
         excess = total - demand
-        # Where no pipe is moving, the next task may cost far more, so only rounding is let pass.
-        if abs(excess) <= (TOLERANCE if slope > 0.0 else 2.0 * (1.0 - FITS)) * demand:
+        # The excess must also be small beside the spare rates of the pipes that are moving. Where
+        # none is, the next task may cost far more, so only rounding is let pass.
+        close = min(TOLERANCE * demand, 1e-5 * slope * level)
+        if abs(excess) <= (close if slope > 0.0 else 2.0 * (1.0 - FITS) * demand):
             return level, excess
         # The sign of the excess is unpredictable, so what depends on it is a choice, not a branch.
         high, low = choose(excess > 0.0, level, high), choose(excess > 0.0, low, level)

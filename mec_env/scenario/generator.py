@@ -10,7 +10,7 @@ import numpy as np
 
 from mec_env.checks import InputError, choice, integer, known_keys, number, seeded, show
 from mec_env.kernels import layout
-from mec_env.kernels.draw import RANGES, RECIPE, draw_first
+from mec_env.kernels.draw import RANGES, RECIPE, TASTE, draw_first
 from mec_env.kernels.streams import stream_key
 from mec_env.scenario import fields
 from mec_env.scenario.links import Neighbours, neighbours_in_groups, neighbours_of
@@ -174,11 +174,11 @@ class ScenarioGenerator:
     def __call__(self, rng: np.random.Generator) -> Scenario:
         """Draw one instance."""
         links = self.nodes**2 if self.neighbours is None else self.nodes
-        worlds = layout.allocate(1, self.nodes, self.services, (1, links), flows=False)
+        worlds = layout.allocate(1, self.nodes, self.services, (1, links), layout.POOLED)
         trace = np.zeros((self.slots, self.nodes, self.services), np.float32)
         pack_model(worlds, 0, self, self.neighbours)
         worlds.heads["instances"] = stream_key(rng)
-        draw_first(worlds, self.recipes, trace)
+        draw_first(worlds, self.recipes, np.zeros(self.services, TASTE), trace)
         return unpack(worlds, 0, self, trace)
 
 

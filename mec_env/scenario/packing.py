@@ -58,8 +58,8 @@ def pack(worlds: Worlds, row: int, scenario: Scenario) -> None:
 def packed(scenario: Scenario) -> Worlds:
     """A batch of one, holding the scenario with empty caches and no schedule yet."""
     lists = scenario.neighbours
-    flows = solver_for(scenario.routing, lists) == layout.FLOW
-    worlds = layout.allocate(1, *scenario.shape, (1, len(lists.members)), flows)
+    solver = solver_for(scenario.routing, lists)
+    worlds = layout.allocate(1, *scenario.shape, (1, len(lists.members)), solver)
     pack(worlds, 0, scenario)
     return worlds
 

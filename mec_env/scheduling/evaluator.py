@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from mec_env.checks import Flags, Floats, InputError, integer, show
 from mec_env.kernels import layout
-from mec_env.kernels.jit import Direct
+from mec_env.kernels.jit import direct
 from mec_env.kernels.placement import schedule_placement, score_sets
 from mec_env.scenario import ScenarioLike, as_scenario
 from mec_env.scenario.packing import packed
 from mec_env.scheduling.result import Schedule
 
-_schedule_placement = Direct(schedule_placement)
-_score_sets = Direct(score_sets)
+_schedule_placement = direct(schedule_placement)
+_score_sets = direct(score_sets)
 
 
 def checked_flags(field: str, values: Any, shape: tuple[int, ...]) -> Flags:
@@ -42,7 +42,7 @@ def what_if(worlds: layout.Worlds, row: int, node: int, sets: Flags) -> Floats:
     candidates = np.zeros((len(sets) + 1, sets.shape[1]), np.bool_)
     candidates[1:] = sets
     scores = np.empty(len(sets))
-    _score_sets.call(worlds, row, index, candidates, scores)
+    _score_sets(worlds, row, index, candidates, scores)
     return scores
 
 
@@ -67,7 +67,7 @@ class Evaluator:
         worlds, table = self.worlds, np.zeros(self._table_shape)
         flags, previous = checked_flags("cache", cache, self._shape), worlds.cache.copy()
         worlds.cache[0] = flags
-        node, objective, response, outsourced, feasible = _schedule_placement.call(worlds, table)
+        node, objective, response, outsourced, feasible = _schedule_placement(worlds, table)
         if node >= 0:
             needed = self.scenario.service_storage_gb[flags[node]].sum()
             self.schedule(previous[0])
