@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mec_env.kernels.jit import choose, helper, small
+from mec_env.kernels.jit import helper, small
 from mec_env.kernels.layout import Array, World, record
 from mec_env.kernels.table import LIMIT, Feature, Table, put
 
@@ -90,7 +90,7 @@ def note_set(world: World, sight: Sight, node: int) -> None:
         row[4 * service] = holds
         row[4 * service + 1] = cell["rate"]
         row[4 * service + 2] = cell["rate"] * delay
-        row[4 * service + 3] = choose(holds, cell["arrival"], 0.0)
+        row[4 * service + 3] = holds * cell["arrival"]
 
 
 @helper

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from mec_env.kernels.jit import choose, helper, small
+from mec_env.kernels.jit import helper, small
 from mec_env.kernels.layout import Array, Record
 
 TOLERANCE = 1e-10  # of the demand, on the sum of loads
@@ -93,19 +93,18 @@ def fill(pipes: Array, demand: float, level: float) -> tuple[float, float]:
         close = min(TOLERANCE * demand, 1e-5 * slope * level)
         if abs(excess) <= (close if slope > 0.0 else 2.0 * (1.0 - FITS) * demand):
             return level, excess
-        # The sign of the excess is unpredictable, so what depends on it is a choice, not a branch.
-        high, low = choose(excess > 0.0, level, high), choose(excess > 0.0, low, level)
+        low, high = (low, level) if excess > 0.0 else (level, high)
         if low >= high * (1.0 - 1e-15):
             break
         # Newton's step in (level - shift)^(-1/2), where shift is the mean delay of the pipes that
         # are moving: the loads are almost linear in that variable.
         shift, reach = weighted / slope, 2.0 * (slope * level - weighted)
         ratio = reach / (reach + excess)
-        guess = choose(ratio > 0.0, shift + (level - shift) * (ratio * ratio), math.inf)
+        guess = shift + (level - shift) * (ratio * ratio) if ratio > 0.0 else math.inf
         # At most the level at which the last pipe (the cloud) would take the whole shortfall.
         spill = last["load"] - excess
         bounded = (excess < 0.0) & (spill <= last["cap"])
-        guess = min(guess, choose(bounded, _marginal(last, spill), math.inf))
+        guess = min(guess, _marginal(last, spill) if bounded else math.inf)
         iteration += 1
         if (low < guess) & (guess < high) & ((iteration < 10) | (iteration % 2 == 0)):
             level = guess
