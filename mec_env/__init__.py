@@ -13,12 +13,14 @@ from mec_env.registry import (
     PRESETS,
     aec_env,
     checked_id,
+    make_env,
     make_sb3_vec_env,
     parallel_env,
     register,
 )
 from mec_env.scenario import Scenario, ScenarioGenerator, ScenarioLike, as_scenario, random_scenario
 from mec_env.scheduling import Evaluator, Flows, Schedule, schedule
+from mec_env.views.ranked import RANKED_FEATURES
 
 __version__ = "0.1.0"
 ENV_IDS = tuple(PRESETS)
@@ -29,6 +31,7 @@ __all__ = [
     "FEATURES",
     "OPTIONS",
     "PRESETS",
+    "RANKED_FEATURES",
     "WINDOW",
     "EdgeCacheEnv",
     "EdgeCacheVectorEnv",
@@ -42,6 +45,7 @@ __all__ = [
     "aec_env",
     "as_scenario",
     "checked_id",
+    "make_env",
     "make_sb3_vec_env",
     "parallel_env",
     "random_scenario",

@@ -26,6 +26,10 @@ class InputError(ValueError):
     """A value, file or option from the user cannot be used."""
 
 
+class UnknownOptionError(InputError, TypeError):
+    """A keyword argument is not known. Libraries that probe for one expect Python's own error."""
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 
@@ -54,6 +58,14 @@ def known_keys(kind: str, given: Iterable[str], known: Collection[str]) -> None:
     for key in given:
         if key not in known:
             raise unknown(kind, key, known)
+
+
+def known_options(given: Iterable[str], known: Collection[str]) -> None:
+    """Refuse the first keyword argument that is not known, in Python's usual words."""
+    for key in given:
+        if key not in known:
+            hint = unknown("option", key, known)
+            raise UnknownOptionError(f"got an unexpected keyword argument {key!r}: {hint}")
 
 
 def choice(field: str, value: object, known: Collection[str]) -> str:

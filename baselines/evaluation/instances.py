@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-import gymnasium
-
 from mec_env import (
     InputError,
     Scenario,
-    checked_id,
+    make_env,
 )
 
 # Options that shape how an agent plays, not what it plays on.
-PLAY_OPTIONS = ("action", "observation", "reward", "order", "horizon")
+PLAY_OPTIONS = ("action", "observation", "reward", "order", "horizon", "mask")
 
 
 def held_out(
@@ -22,5 +20,4 @@ def held_out(
     """`EdgeCacheEnv.held_out` of an id with some options."""
     if "split" in options:
         raise InputError("split is chosen for you here, to keep training and evaluation apart")
-    made: Any = gymnasium.make(checked_id(env_id), **options).unwrapped
-    return list(made.held_out(split, count, seed))
+    return list(make_env(env_id, **options).unwrapped.held_out(split, count, seed))

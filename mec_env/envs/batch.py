@@ -13,17 +13,19 @@ from gymnasium.error import ResetNeeded
 
 from mec_env.checks import Flags, Floats, InputError, integer, known_keys, seeded
 from mec_env.envs import spaces
+from mec_env.envs.arrays import Arrays, Model
 from mec_env.envs.settings import Settings
-from mec_env.kernels import layout, step
-from mec_env.kernels.draw import RECIPE, TASTE
+from mec_env.kernels import step
 from mec_env.kernels.jit import direct
 from mec_env.kernels.layout import Array
-from mec_env.kernels.observe import FEATURES, STEADY
+from mec_env.kernels.observe import FEATURES
 from mec_env.kernels.streams import stream_key
-from mec_env.scenario import Scenario, ScenarioGenerator, packing
+from mec_env.scenario import Scenario, ScenarioGenerator
 from mec_env.scheduling.evaluator import checked_flags
+from mec_env.views import VIEWS
 
-advance = direct(step.advance)
+advance, _look = direct(step.advance), direct(step.look)
+EVERY = slice(None)
 _NUMBERS = {
     "objective": step.OBJECTIVE,
     "response_time": step.RESPONSE_TIME,
@@ -32,170 +34,145 @@ _NUMBERS = {
 _MOVING_NUMBERS = {"loading_cost": step.LOADING, "total_cost": step.TOTAL}
 
 
-class Batch:
+class Batch(Arrays):
     """B environments in one set of arrays.
 
     The kernel restarts a row by itself when it draws from a `ScenarioGenerator` or replays the
-    environment's scenario. Any other scenario is packed here, for one episode.
+    environment's scenario. Any other scenario is packed here, for one episode. A method that
+    advances returns (rows, S, F) flat features, which `present` turns into observations.
     """
 
-    def __init__(self, settings: Settings, size: int, threads: int = 1) -> None:
-        self.settings = settings
-        self.size = integer("num_envs", size, 1)
+    def __init__(
+        self, settings: Settings, size: int, threads: int = 1, limit: int | None = None
+    ) -> None:
+        super().__init__(settings, integer("num_envs", size, 1))
+        example, self.settings = settings.example, settings
         self.threads = min(integer("threads", threads, 1), size)
-        self.started = False
+        self.limit = 0 if limit in (None, -1) else integer("max_episode_steps", limit, 1)
+        self.started, self.moving = False, example.num_slots > 0
         self.rngs: list[np.random.Generator | None] = [None] * size
+        self.coming = [settings] * size  # each row's settings from its next reset on
+        self.cleared: dict[int, Flags] = {}  # the placements that the last resets found
+        self._unusual: set[int] = set()  # rows that must be packed before they restart
         self._pools: dict[int, ThreadPoolExecutor] = {}  # by process: a fork has no threads
-        self._given: dict[int, Scenario] = {}  # rows that play a scenario for one episode
-        example, services = settings.example, settings.example.num_services
-        self.moving = example.num_slots > 0
         self._numbers = _NUMBERS | _MOVING_NUMBERS if self.moving else _NUMBERS
-        self.observation_shape = size, services, len(FEATURES)
-
-        stores = size if isinstance(example, ScenarioGenerator) else 1
-        self.worlds = layout.allocate(size, 0, services, (stores, 0), layout.POOLED)
-        self._solver = layout.POOLED  # the most general that any row has needed
-        rules = np.zeros(1, step.RULES)
-        for name in ("horizon", "slots", "improvement", "random_order"):
-            rules[name] = getattr(settings, name)
-        listed = 2**services if settings.discrete else 0
-        drawn = example if isinstance(example, ScenarioGenerator) else None
-        self.episodes = step.Episodes(
-            rules=rules,
-            recipes=drawn.recipes.copy() if drawn else np.zeros(1, RECIPE),
-            traces=np.zeros((stores, 0, 0, services), np.float32),
-            sizes=np.zeros((size, listed)),
-            codes=np.zeros(size, np.int64),
-            chosen=np.zeros((size, services), np.bool_),
-            masks=np.zeros((size, listed or 2 * services), np.bool_),
-            reports=np.zeros((size, step.REPORT_WIDTH)),
-            tastes=np.zeros((size, services), TASTE),
-            steady=np.zeros((size, services), STEADY),
-            held=np.zeros((size, 0, 4 * services), np.float32),
-            sums=np.zeros((size, 2, 4 * services), np.float32),
-            ahead=np.zeros((size, 0), np.uint32),
-        )
-        self._reserve(example, stores)
-        for row in range(size):
-            self._pack(row, example, with_trace=row < stores)
+        self.shape = services, _ = example.num_services, len(FEATURES)
+        self.view = VIEWS[settings.observation](size, example.num_nodes, services)
+        menus = self.view.menus
+        self.actions = (self.episodes.sizes if menus is None else menus).shape[1]  # 0: MultiBinary
+        self.action_space = spaces.action_space(self.actions, services)
+        self.observation_space = self.view.space()
+        if settings.mask == "observation":
+            self.observation_space = spaces.with_mask(self.view.space(), self.actions, services)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_pools": {}}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Kernels write to these arrays, and an unpickled array may be a read-only view.
-        self.__dict__.update(state)
-        self.worlds = layout.Worlds._make([*map(np.array, self.worlds.arrays), self.worlds.exact])
-        self.episodes = step.Episodes(*map(np.array, self.episodes))
+    def configure(self, row: int, changes: dict[str, Any]) -> None:
+        """Change some of a row's options, from its next reset on."""
+        self.coming[row] = self.coming[row].changed(changes)
+        self._unusual.add(row)
 
-    def _reserve(self, model: Scenario | ScenarioGenerator, stores: int) -> None:
-        """Grow the arrays, if need be, to hold a model and `stores` graphs and traces."""
-        old, traces, lists = self.worlds, self.episodes.traces, model.neighbours
-        links = model.num_nodes**2 if lists is None else len(lists.members)
-        solver = packing.solver_for(model.routing, lists)
-        has = (old.nodes.shape[1], *old.links.shape, traces.shape[1], self._solver)
-        needs = tuple(map(max, has, (model.num_nodes, stores, links, model.num_slots, solver)))
-        if needs == has:
-            return
-        nodes, stores, links, slots, self._solver = needs
-        services = model.num_services
-        self.worlds = layout.allocate(self.size, nodes, services, (stores, links), self._solver)
-        grown = np.zeros((stores, slots, nodes, services), np.float32)
-        held, was_held = np.zeros((self.size, nodes, 4 * services), np.float32), self.episodes.held
-        ahead = np.zeros((self.size, nodes), np.uint32)
-        self.episodes = self.episodes._replace(traces=grown, held=held, ahead=ahead)
-        for new, kept in zip(
-            (*self.worlds.arrays, grown, held), (*old.arrays, traces, was_held), strict=True
-        ):
-            new[(slice(None), *map(slice, kept.shape[1:]))] = kept
+    def _next_model(self, row: int) -> Model:
+        settings = self.coming[row]
+        if isinstance(settings.source, Scenario | ScenarioGenerator):
+            return settings.source
+        return settings.adopt(settings.source(self.rngs[row] or seeded(None)))
 
-    def _pack(self, row: int, model: Scenario | ScenarioGenerator, with_trace: bool = True) -> None:
-        self.worlds.heads["drawn"][row] = isinstance(model, ScenarioGenerator)
-        if isinstance(model, ScenarioGenerator):
-            packing.pack_model(self.worlds, row, model, model.neighbours)
-            return
-        packing.pack(self.worlds, row, model)
-        if model.trace is not None and with_trace:
-            self.episodes.traces[row, : model.num_slots, : model.num_nodes] = model.trace
+    def _begin(self, given: Mapping[int, Scenario | None]) -> None:
+        """Make some rows ready to restart. All are drawn first, as a user's generator may raise."""
+        models = {row: scenario or self._next_model(row) for row, scenario in given.items()}
+        for row, model in models.items():
+            self.cleared[row] = self.worlds.cache[row, : self.models[row].num_nodes].copy()
+            if row in self._unusual or model is not self.models[row]:
+                self.reserve(model, self.size)
+                self.pack(row, model, self.coming[row])
+                usual = model is self.coming[row].source
+                (self._unusual.discard if usual else self._unusual.add)(row)
+        self.worlds.heads["restart"][list(models)] = self.started = True
 
-    def _choose_instance(self, row: int, given: Scenario | None) -> None:
-        """Make the row ready for the kernel to restart."""
-        source = self.settings.source
-        if given is None and callable(source) and not isinstance(source, ScenarioGenerator):
-            given = self.settings.adopt(source(self.rngs[row] or seeded(None)))
-        if given is not None:
-            self._reserve(given, self.size)
-            self._pack(row, given)
-            self._given[row] = given
-        elif self._given.pop(row, None) is not None:
-            self._pack(row, self.settings.example)
-
-    def read_options(self, options: Mapping[str, Any] | None) -> Scenario | None:
+    def read_options(self, row: int, options: Mapping[str, Any] | None) -> Scenario | None:
         """The scenario in `reset`'s options, if there is one."""
         if not options:
             return None
         known_keys("reset option", options, ("scenario",))
-        return None if options["scenario"] is None else self.settings.adopt(options["scenario"])
+        return None if options["scenario"] is None else self.coming[row].adopt(options["scenario"])
 
     def seed(self, row: int, rng: np.random.Generator) -> None:
         """Start a row's stream of instances from a generator."""
         self.rngs[row] = rng
         self.worlds.heads["instances"][row] = stream_key(rng)
 
-    def restart(self, observations: Array, row: int, given: Scenario | None = None) -> None:
-        """Begin a new episode in one row, and write its observation."""
-        self._choose_instance(row, given)
-        self.worlds.heads["restart"][row] = True
-        advance(self.worlds, self.episodes, observations, row, row + 1)
+    def restart(self, row: int, given: Scenario | None = None) -> Array:
+        """Begin a new episode in one row."""
+        self._begin({row: given})
+        features = np.empty((1, *self.shape), np.float32)
+        advance(self.worlds, self.episodes, features, row, row + 1)
+        return features
 
     def reset(self, seeds: Sequence[int | None], given: Sequence[Scenario | None]) -> Array:
-        """Begin a new episode in every row. Returns the (B, S, F) features."""
+        """Begin a new episode in every row."""
         for row, rng in enumerate([None if seed is None else seeded(seed) for seed in seeds]):
             if rng is not None or self.rngs[row] is None:
                 self.seed(row, rng or seeded(None))
-        for row, scenario in enumerate(given):
-            self._choose_instance(row, scenario)
-        self.worlds.heads["restart"] = self.started = True
+        self._begin(dict(enumerate(given)))
         return self._advance()
 
-    def restart_done(self, observations: Array, done: Flags) -> None:
-        """Begin a new episode in the rows that have ended, and write their observations."""
-        if done.all():
-            observations[:] = self.reset([None] * self.size, [None] * self.size)
-        else:
-            for row in np.flatnonzero(done).tolist():
-                self.restart(observations, row)
+    def restart_ended(self, features: Array, ended: Flags) -> Array:
+        """Begin a new episode in some rows. Returns the features, with theirs replaced."""
+        if ended.all():
+            return self.reset([None] * self.size, [None] * self.size)
+        features = features.copy()
+        for row in np.flatnonzero(ended).tolist():
+            features[row] = self.restart(row)[0]
+        return features
+
+    def ended(self) -> Flags:
+        """The rows whose episodes are over, or were cut short."""
+        return np.asarray(self.worlds.heads["done"] | self.worlds.heads["restart"])
 
     def step(self, actions: Any) -> Array:
         """Step every row; a row whose episode has ended restarts instead."""
         self.require_start()
-        episodes = self.episodes
-        if self.settings.discrete:
-            episodes.codes[:] = spaces.checked_codes(actions, (self.size,), episodes.masks.shape[1])
-        else:
+        episodes, menus = self.episodes, self.view.menus
+        if not self.actions:
             episodes.chosen[:] = checked_flags("action", actions, episodes.chosen.shape)
-        for row in [row for row in self._given if self.worlds.heads["done"][row]]:
-            self._choose_instance(row, None)
+        else:
+            episodes.codes[:] = spaces.checked_codes(actions, (self.size,), self.actions)
+        if menus is not None:
+            episodes.chosen[:] = menus[np.arange(self.size), episodes.codes]
+        if self._unusual:
+            ended = self.ended()
+            self._begin({row: None for row in self._unusual if ended[row]})
         return self._advance()
 
+    def truncate(self) -> Flags:
+        """Mark the rows that have reached `max_episode_steps` to restart, and return them."""
+        if not self.limit:
+            return np.zeros(self.size, np.bool_)
+        self.worlds.heads["restart"] = reached = self.worlds.heads["time"] >= self.limit
+        return np.asarray(reached)
+
     def _advance(self) -> Array:
-        observations = np.empty(self.observation_shape, np.float32)
+        features = np.empty((self.size, *self.shape), np.float32)
         if self.threads == 1:
-            advance(self.worlds, self.episodes, observations, 0, self.size)
-            return observations
+            advance(self.worlds, self.episodes, features, 0, self.size)
+            return features
         if (process := os.getpid()) not in self._pools:
             self._pools = {process: ThreadPoolExecutor(self.threads - 1)}
-        arguments = self.worlds, self.episodes, observations
         ends = [self.size * part // self.threads for part in range(self.threads + 1)]
-        own, *others = itertools.pairwise(ends)
-        parts = [self._pools[process].submit(advance, *arguments, *rows) for rows in others]
+        own, *others = (
+            (self.worlds, self.episodes, features[start:stop], start, stop)
+            for start, stop in itertools.pairwise(ends)
+        )
+        parts = [self._pools[process].submit(advance, *arguments) for arguments in others]
         try:
-            advance(*arguments, *own)
+            advance(*own)
         finally:
             wait(parts)
         for part in parts:
             part.result()
-        return observations
+        return features
 
     def close(self) -> None:
         """Let the threads end."""
@@ -206,25 +183,32 @@ class Batch:
         if not self.started:
             raise ResetNeeded("there is no episode yet; call reset() first")
 
-    def present(self, observations: Array) -> Any:
-        """The observations in the form that the settings ask for."""
-        if self.settings.full_observation:
-            return spaces.full_observation(self.worlds)
-        return observations.reshape(self.size, -1)
-
-    def observe(self) -> Array:
-        """The current (B, S, F) features."""
+    def look(self, row: int, first: int, count: int = 1) -> tuple[Array, Flags]:
+        """The features and masks of some nodes of a row, each as if it were the next to act."""
         self.require_start()
-        observations = np.empty(self.observation_shape, np.float32)
-        step.observe_all(self.worlds, self.episodes, observations)
-        return observations
+        features = np.empty((count, *self.shape), np.float32)
+        masks = np.empty((count, self.episodes.masks.shape[1]), np.bool_)
+        _look(self.worlds, self.episodes, row, first, features, masks)
+        return features, masks
 
-    def last_observations(self, observations: Array, done: Flags) -> dict[int, Any]:
-        """Copies of the observations of the rows that have ended, in the settings' form."""
-        shown, rows = self.present(observations), np.flatnonzero(done).tolist()
-        if isinstance(shown, dict):
-            return {row: {key: part[row] for key, part in shown.items()} for row in rows}
-        return dict(zip(rows, shown[done], strict=True))
+    def present(self, features: Array, rows: slice = EVERY) -> Any:
+        """The observations of some rows, in the form that the settings ask for."""
+        shown = self.view.show(features, self.worlds, rows)
+        if self.settings.mask == "observation":
+            return {"observation": shown, "action_mask": self.sampling_masks(rows)}
+        return shown
+
+    def masks(self, rows: slice | int = EVERY) -> Flags:
+        """The legal actions of some rows. All of a menu's are."""
+        self.require_start()
+        masks: Flags = self.episodes.masks[rows]
+        if self.view.menus is None:
+            return masks.copy()
+        return np.ones((*masks.shape[:-1], self.actions), np.bool_)
+
+    def sampling_masks(self, rows: slice = EVERY) -> Array:
+        """The same, as `Space.sample` takes them."""
+        return spaces.sampling_masks(self.masks(rows), self.actions)
 
     def outcome(self) -> tuple[Floats, Flags, dict[str, Array]]:
         """The last rewards, ends and infos, as new arrays."""
@@ -232,12 +216,14 @@ class Batch:
         flags = columns.astype(np.bool_)
         infos = {key: columns[column] for key, column in self._numbers.items()}
         infos["feasible"], infos["trimmed"] = flags[step.FEASIBLE], flags[step.TRIMMED]
+        if self.settings.mask == "info":
+            infos["action_mask"] = self.sampling_masks()
         return columns[step.REWARD], flags[step.DONE], infos
 
-    def info(self, report: list[float]) -> dict[str, Any]:
+    def info(self, row: int, report: list[float]) -> dict[str, Any]:
         """One row's info, from its report."""
         _, objective, response_time, outsourced, loading, total, feasible, trimmed, _ = report
-        info = {
+        info: dict[str, Any] = {
             "objective": objective,
             "response_time": response_time,
             "outsourced": outsourced,
@@ -246,35 +232,14 @@ class Batch:
         }
         if self.moving:
             info["loading_cost"], info["total_cost"] = loading, total
+        if self.settings.mask == "info":
+            info["action_mask"] = self.sampling_masks(slice(row, row + 1))[0]
         return info
 
     def head(self, row: int, field: str) -> Any:
         """One value of a row's state."""
         self.require_start()
         return self.worlds.heads[field][row].item()
-
-    def cache(self, row: int) -> Flags:
-        """A copy of a row's placement."""
-        return np.array(self.worlds.cache[row, : self.head(row, "nodes")])
-
-    def scenario(self, row: int) -> Scenario:
-        """What a row is playing; of a trace, the slots of this episode."""
-        model = self._given.get(row, self.settings.example)
-        if not isinstance(model, Scenario):
-            self.require_start()
-            return packing.unpack(self.worlds, row, model, self.episodes.traces[row])
-        if self.started and (slots := self.head(row, "slots")) < model.num_slots:
-            first = self.head(row, "first_slot")
-            return model.window(first, first + slots)
-        return model
-
-    def sets_from(self, action: Any) -> Flags:
-        """(1, S): the set that one action stands for."""
-        services = self.settings.example.num_services
-        if not self.settings.discrete:
-            return checked_flags("action", action, (services,))[None]
-        code = int(spaces.checked_codes(action, (), 2**services))
-        return np.array([[code >> service & 1 for service in range(services)]], np.bool_)
 
 
 def spread_seeds(seed: int | Sequence[int | None] | None, size: int) -> list[int | None]:

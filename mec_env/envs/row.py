@@ -1,42 +1,152 @@
-"""What can be asked of one environment, alone or inside a batch."""
+"""One environment, alone or inside a batch."""
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
+import gymnasium
 import numpy as np
+from gymnasium.error import ResetNeeded
 
-from mec_env.checks import Flags, Floats
-from mec_env.envs.batch import Batch
+from mec_env.checks import Flags, Floats, integer, unknown
+from mec_env.envs import spaces
+from mec_env.envs.batch import Batch, advance
+from mec_env.envs.settings import OPTIONS, RENDER_MODES
 from mec_env.formulas import subsets
-from mec_env.kernels.observe import FEATURES
-from mec_env.scenario import Scenario
-from mec_env.scheduling.evaluator import what_if
+from mec_env.kernels import step
+from mec_env.scenario import Scenario, ScenarioGenerator, packing
+from mec_env.scheduling import Schedule, schedule
+from mec_env.scheduling.evaluator import checked_flags, schedule_of, what_if
 
 
-class Row:
-    """One row of a batch. Nothing here changes the state."""
+class Row(gymnasium.Env[Any, Any]):
+    """One row of a batch. Only `reset`, `step` and `configure` change its state."""
 
-    feature_names = FEATURES
+    metadata = {"render_modes": RENDER_MODES, "render_fps": 2}  # noqa: RUF012
 
     def __init__(self, batch: Batch, row: int) -> None:
-        self.batch = batch
-        self.row = row
-        self.render_mode = batch.settings.render_mode
+        self.batch, self.row, self._rows = batch, row, slice(row, row + 1)
+        self.action_space, self.observation_space = batch.action_space, batch.observation_space
+        self.feature_names, self.render_mode = batch.view.features, batch.settings.render_mode
         self._viewer: Any = None
+        self._known: tuple[Any, dict[int | None, Scenario]] = None, {}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_viewer": None}
 
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """Begin an episode; `options={"scenario": ...}` gives the instance for this one."""
+        batch, row = self.batch, self.row
+        given = batch.read_options(row, options)
+        if seed is not None:
+            super().reset(seed=integer("seed", seed))
+        elif batch.size > 1:  # the batch seeds its rows too
+            self._np_random = batch.rngs[row]
+        if batch.rngs[row] is not self.np_random:
+            batch.seed(row, self.np_random)
+        observation = self._present(batch.restart(row, given))
+        return observation, batch.info(row, batch.episodes.reports[row].tolist())
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Give the acting node a new set."""
+        batch, row = self.batch, self.row
+        episodes, menus = batch.episodes, batch.view.menus
+        if not batch.started or episodes.reports.item(row, step.DONE):
+            raise ResetNeeded("no episode is running; call reset() first")
+        if not batch.actions:
+            episodes.chosen[row] = self._set_of(action)
+        else:
+            if not (type(action) in (int, np.int64) and 0 <= action < batch.actions):
+                action = spaces.checked_codes(action, (), batch.actions)
+            if menus is None:
+                episodes.codes[row] = action
+            else:
+                episodes.chosen[row] = menus[row, action]
+        features = np.empty((1, *batch.shape), np.float32)
+        advance(batch.worlds, episodes, features, row, row + 1)
+        report = episodes.reports[row].tolist()
+        return self._present(features), report[0], report[-1] != 0, False, batch.info(row, report)
+
+    def _present(self, features: Any) -> Any:
+        if self.render_mode == "human":
+            self.render()
+        return spaces.row_of(self.batch.present(features, self._rows), 0)
+
+    def configure(self, **options: Any) -> None:
+        """Change options, such as `arrival_rate`, from the next reset on. The spaces must stay."""
+        self.batch.configure(self.row, options)
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        """Set an attribute; one that has an option's name is configured."""
+        if name in OPTIONS:
+            self.configure(**{name: value})
+            return True
+        if force and not hasattr(self, name):
+            warnings.warn(
+                f"{unknown('option', name, OPTIONS)}. Setting it has no effect", stacklevel=3
+            )
+        return super().set_wrapper_attr(name, value, force=force)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options that the environment was made or configured with."""
+        given = self.batch.coming[self.row].options
+        return {key: value for key, value in given.items() if key != "preset"}
+
+    def _scenarios(self) -> dict[int | None, Scenario]:
+        """This episode's scenario, and the slots of it that were asked for."""
+        batch, row = self.batch, self.row
+        model, head = batch.models[row], batch.worlds.heads[row]
+        if self._known[0] != (
+            episode := (model, head[["instances", "first_slot", "slots"]].item())
+        ):
+            if not isinstance(model, Scenario):
+                batch.require_start()
+                model = packing.unpack(batch.worlds, row, model, batch.episodes.traces[row])
+            if 0 < head["slots"] < model.num_slots:
+                model = model.window(head["first_slot"], head["first_slot"] + head["slots"])
+            self._known = episode, {None: model}
+        return self._known[1]
+
     @property
     def scenario(self) -> Scenario:
         """The instance of this episode. With a trace it holds the episode's slots, future too."""
-        return self.batch.scenario(self.row)
+        return self._scenarios()[None]
 
     @property
     def cache(self) -> Flags:
         """A copy of the (N, S) placement."""
-        return self.batch.cache(self.row)
+        return np.array(self.batch.worlds.cache[self.row, : self.batch.head(self.row, "nodes")])
+
+    @property
+    def previous_cache(self) -> Flags:
+        """The placement that the last `reset` cleared. An SB3 VecEnv resets as an episode ends."""
+        self.batch.require_start()
+        return self.batch.cleared[self.row]
+
+    @property
+    def arrivals(self) -> Floats:
+        """A copy of the (N, S) demand that the agent may see now, in tasks/s."""
+        nodes = self.batch.head(self.row, "nodes")
+        return np.array(self.batch.worlds.cells["arrival"][self.row, :nodes])
+
+    @property
+    def last_schedule(self) -> Schedule:
+        """The schedule behind the last reward and `info`. It is read out only when asked for."""
+        batch, known = self.batch, self._scenarios()
+        scenario, slot = known[None], max(self.time - 1, 0) // known[None].num_nodes
+        if batch.moving:
+            scenario = known[slot] = known.get(slot) or scenario.at(slot)
+        if batch.moving and slot < self.slot:  # the demand has moved on since
+            result = schedule(scenario, self.cache)
+        else:
+            result = schedule_of(batch.worlds.copy(self._rows), scenario, afresh=False)
+        report = batch.episodes.reports[self.row, step.OBJECTIVE : step.OUTSOURCED + 1]
+        result.objective, result.response_time, result.outsourced = report.tolist()
+        return result
 
     @property
     def node(self) -> int:
@@ -69,21 +179,34 @@ class Row:
         Random instances come from that split. A trace gives the consecutive windows of that span.
         A scenario without a trace has nothing to hold out, and is repeated.
         """
-        return self.batch.settings.held_out(split, count, seed)
+        return self.batch.coming[self.row].held_out(split, count, seed)
 
     def action_masks(self) -> Flags:
-        """The legal actions: 2**S flags, or for MultiBinary 2 * S, (may skip, may cache) pairs."""
+        """The legal actions: a flag each, or for MultiBinary 2 * S, (may skip, may cache) pairs."""
+        return self.batch.masks(self.row)
+
+    def action_sets(self) -> Flags:
+        """(actions, S): the set that each Discrete action now stands for, before any trimming."""
         self.batch.require_start()
-        mask: Flags = self.batch.episodes.masks[self.row].copy()
-        return mask
+        menus = self.batch.view.menus
+        return subsets(self.batch.shape[0]) if menus is None else np.array(menus[self.row])
+
+    def _set_of(self, action: Any) -> Flags:
+        services, menus = self.batch.shape[0], self.batch.view.menus
+        if not self.batch.actions:
+            return checked_flags("action", action, (services,))
+        code = int(spaces.checked_codes(action, (), self.batch.actions))
+        return np.asarray(
+            code >> np.arange(services) & 1 > 0 if menus is None else menus[self.row, code]
+        )
 
     def evaluate(self, action: Any, node: int | None = None) -> float:
-        """The objective if a node, by default the acting one, took an action."""
-        return float(self._what_if(self.batch.sets_from(action), node)[0])
+        """The objective if a node, by default the acting one, took the set of an action."""
+        return float(self._what_if(self._set_of(action)[None], node)[0])
 
     def evaluate_all(self, node: int | None = None) -> Floats:
-        """`evaluate` for each of the 2**S Discrete actions; those too large are trimmed."""
-        return self._what_if(subsets(self.batch.settings.example.num_services), node)
+        """`evaluate` for each of the `action_sets`; those too large are trimmed."""
+        return self._what_if(self.action_sets(), node)
 
     def _what_if(self, sets: Flags, node: int | None) -> Floats:
         self.batch.require_start()
@@ -117,3 +240,15 @@ class Row:
         if self._viewer is not None:
             self._viewer.close()
             self._viewer = None
+
+
+def _option(name: str) -> property:
+    """An attribute that stands for an option, so that setting it is never without effect."""
+    return property(
+        lambda row: getattr(row.batch.coming[row.row].example, name, None),
+        lambda row, value: row.configure(**{name: value}),
+    )
+
+
+for _name in ScenarioGenerator.option_names():
+    setattr(Row, _name, _option(_name))

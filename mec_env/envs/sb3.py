@@ -14,38 +14,32 @@ from mec_env.envs import spaces
 from mec_env.envs.batch import Batch
 from mec_env.envs.row import Row
 from mec_env.envs.settings import read_settings
-from mec_env.envs.single import EdgeCacheEnv
-
-
-class _SubEnv(Row):
-    """What `get_attr` and `env_method` reach."""
-
-    metadata = EdgeCacheEnv.metadata
 
 
 class EdgeCacheVecEnv(VecEnv):
     """Many `EdgeCacheEnv`s, stepped in one call, with the trajectories of `DummyVecEnv`."""
 
-    def __init__(self, num_envs: int, threads: int = 1, **options: Any) -> None:
-        settings = read_settings(**options)
-        self.batch = Batch(settings, num_envs, threads)
-        self.envs = [_SubEnv(self.batch, row) for row in range(num_envs)]
+    def __init__(
+        self, num_envs: int, threads: int = 1, max_episode_steps: int | None = None, **options: Any
+    ) -> None:
+        self.batch = Batch(read_settings(**options), num_envs, threads, max_episode_steps)
+        self.envs = [Row(self.batch, row) for row in range(num_envs)]
         self._actions: Any = None
-        super().__init__(
-            num_envs, spaces.observation_space(settings), spaces.action_space(settings)
-        )
+        super().__init__(num_envs, self.batch.observation_space, self.batch.action_space)
 
     def _infos(self) -> list[dict[str, Any]]:
-        return list(map(self.batch.info, self.batch.episodes.reports.tolist()))
+        return list(
+            map(self.batch.info, range(self.num_envs), self.batch.episodes.reports.tolist())
+        )
 
     def reset(self) -> Any:
         """Begin new episodes, using up the stored seeds and options."""
-        given = [self.batch.read_options(options) for options in self._options]
-        observations = self.batch.reset(self._seeds, given)
+        given = [self.batch.read_options(*options) for options in enumerate(self._options)]
+        features = self.batch.reset(self._seeds, given)
         self._reset_seeds()
         self._reset_options()
         self.reset_infos = self._infos()
-        return self.batch.present(observations)
+        return self.batch.present(features)
 
     def step_async(self, actions: Any) -> None:
         """Keep the actions for `step_wait`."""
@@ -54,22 +48,20 @@ class EdgeCacheVecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         """Step every sub-environment, and reset at once those that end."""
         batch = self.batch
-        observations = batch.step(self._actions)
-        (rewards, done, _), infos = batch.outcome(), self._infos()
-        for info in infos:
-            info["TimeLimit.truncated"] = False
-        if done.any():
-            last = batch.last_observations(observations, done)
-            batch.restart_done(observations, done)
-            for row, observation in last.items():
-                infos[row]["terminal_observation"] = observation
-                self.reset_infos[row] = batch.info(batch.episodes.reports[row].tolist())
-        return batch.present(observations), rewards.astype(np.float32), done, infos
+        features = batch.step(self._actions)
+        (rewards, done, _), cut, infos = batch.outcome(), batch.truncate(), self._infos()
+        for info, early in zip(infos, (cut & ~done).tolist(), strict=True):
+            info["TimeLimit.truncated"] = early
+        if (ended := done | cut).any():
+            shown, features = batch.present(features), batch.restart_ended(features, ended)
+            for row in np.flatnonzero(ended).tolist():
+                infos[row]["terminal_observation"] = spaces.row_of(shown, row)
+                self.reset_infos[row] = batch.info(row, batch.episodes.reports[row].tolist())
+        return batch.present(features), rewards.astype(np.float32), ended, infos
 
     def action_masks(self) -> Flags:
         """(num_envs, actions): every sub-environment's legal actions."""
-        self.batch.require_start()
-        return self.batch.episodes.masks.copy()
+        return self.batch.masks()
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
@@ -84,9 +76,9 @@ class EdgeCacheVecEnv(VecEnv):
         return [getattr(self.envs[row], attr_name) for row in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Set an attribute of some sub-environments. Their state is read-only."""
+        """Set an attribute of some sub-environments; an option holds from their next reset."""
         for row in self._get_indices(indices):
-            setattr(self.envs[row], attr_name, value)
+            self.envs[row].set_wrapper_attr(attr_name, value)
 
     def env_is_wrapped(
         self,

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from mec_env.checks import InputError, choice, integer, known_keys, seeded, show
+from mec_env.checks import InputError, choice, integer, known_options, seeded, show
 from mec_env.kernels.layout import MAX_LISTED_SERVICES
 from mec_env.scenario import Scenario, ScenarioGenerator, ScenarioLike, as_scenario
 from mec_env.scenario.generator import SPLITS
+from mec_env.views import VIEWS
 
 RENDER_MODES = ["rgb_array", "human", "ansi"]
 MODEL_OPTIONS = ("cpu_sharing", "outsourcing", "routing", "epsilon", "loading_price")
 _CHOICES = {
-    "action": ("auto", "discrete", "multibinary"),
-    "observation": ("flat", "full"),
+    "action": ("auto", "discrete", "multibinary", "ranked"),
+    "observation": tuple(VIEWS),
     "reward": ("objective", "improvement"),
     "order": ("fixed", "random"),
 }
-OPTIONS = ("scenario", "generator", "horizon", *_CHOICES, *ScenarioGenerator.option_names())
+OPTIONS = ("scenario", "generator", "horizon", "mask", *_CHOICES, *ScenarioGenerator.option_names())
 WINDOW = 24  # slots of an episode on a part of a long trace, unless `slots` says otherwise
 Generator = Callable[[np.random.Generator], ScenarioLike]
 
@@ -30,11 +32,13 @@ Generator = Callable[[np.random.Generator], ScenarioLike]
 class Settings:
     """Where instances come from, and the rules of an episode."""
 
+    options: dict[str, Any]  # as they were given, `preset` among them
     source: Scenario | ScenarioGenerator | Generator
     example: Scenario | ScenarioGenerator  # has the sizes of what the source gives
     overrides: dict[str, Any]  # model options, which every given scenario takes on
-    discrete: bool
-    full_observation: bool
+    action: str  # never "auto"
+    observation: str
+    mask: str | None
     improvement: bool
     random_order: bool
     horizon: int  # 0: the default
@@ -43,15 +47,32 @@ class Settings:
 
     def adopt(self, given: ScenarioLike) -> Scenario:
         """A scenario for one episode, checked against the spaces."""
-        scenario, example = _with_overrides(given, self.overrides), self.example
+        self._check_sizes(scenario := _with_overrides(given, self.overrides))
+        return scenario
+
+    def changed(self, changes: dict[str, Any]) -> Settings:
+        """The settings with some options changed. A new source replaces the old one whole."""
+        options = self.options
+        if "scenario" in changes or "generator" in changes:
+            kept = (*_CHOICES, "horizon", "mask", *MODEL_OPTIONS)
+            options = {key: options[key] for key in kept if key in options}
+        new = read_settings(render_mode=self.render_mode, **options | changes)
+        self._check_sizes(new.example)
+        for name in ("action", "observation", "mask"):
+            if getattr(new, name) != getattr(self, name):
+                raise InputError(f"{name} decides the spaces; make a new environment to change it")
+        return new
+
+    def _check_sizes(self, scenario: Scenario | ScenarioGenerator) -> None:
+        example = self.example
         if scenario.num_services != example.num_services:
             raise InputError(
                 f"the scenario has {scenario.num_services} services and the environment "
                 f"{example.num_services}; make an environment for it with scenario=..."
             )
-        if self.full_observation and scenario.num_nodes != example.num_nodes:
+        if not VIEWS[self.observation].any_nodes and scenario.num_nodes != example.num_nodes:
             raise InputError(
-                f"the scenario has {scenario.num_nodes} nodes and the full observation "
+                f"the scenario has {scenario.num_nodes} nodes and the observation "
                 f"{example.num_nodes}; make an environment for it with scenario=..."
             )
         if scenario.num_slots and not example.num_slots:
@@ -61,7 +82,6 @@ class Settings:
             )
         if example.num_slots and not scenario.num_slots:
             raise InputError("this environment's demand moves, so the scenario needs a trace")
-        return scenario
 
     def held_out(self, split: str, count: int, seed: int) -> list[Scenario]:
         """See `Row.held_out`."""
@@ -90,7 +110,12 @@ def read_settings(
     preset: Mapping[str, Any] | None = None, render_mode: str | None = None, **options: Any
 ) -> Settings:
     """Check the options. `preset` is an id's distribution, which a given source replaces."""
-    known_keys("option", options, OPTIONS)
+    known_options(options, OPTIONS)
+    given = options | {"preset": preset}
+    if (mask := options.pop("mask", None)) is not None:
+        choice("mask", mask, ("info", "observation"))
+    if options.get("action") == "ranked":
+        options.setdefault("observation", "ranked")
     if render_mode is not None:
         choice("render_mode", render_mode, RENDER_MODES)
     picked = {key: choice(key, options.pop(key, v[0]), v) for key, v in _CHOICES.items()}
@@ -105,8 +130,8 @@ def read_settings(
     if scenario is None and generator is None:
         source = example = ScenarioGenerator.from_options(**{**(preset or {}), **options})
     elif extra := [key for key in options if key not in (*MODEL_OPTIONS, "slots")]:
-        given = "scenario" if generator is None else "generator"
-        raise InputError(f"{extra[0]} shapes random instances, but a {given} is given; drop one")
+        kind = "scenario" if generator is None else "generator"
+        raise InputError(f"{extra[0]} shapes random instances, but a {kind} is given; drop one")
     elif scenario is not None:
         source = example = _with_overrides(scenario, overrides)
     elif isinstance(generator, ScenarioGenerator):
@@ -121,21 +146,47 @@ def read_settings(
     slots = integer("slots", options.get("slots", 0), 0, example.num_slots)
     if horizon is not None and example.num_slots:
         raise InputError("an episode on a trace has one round a slot; set slots, not horizon")
-    listable = example.num_services <= MAX_LISTED_SERVICES
-    if picked["action"] == "discrete" and not listable:
-        raise InputError(
-            f'action="discrete" takes at most {MAX_LISTED_SERVICES} services, and there are '
-            f'{example.num_services}; use action="multibinary"'
-        )
     return Settings(
+        options=given,
         source=source,
         example=example,
         overrides=overrides,
-        discrete=listable and picked["action"] != "multibinary",
-        full_observation=picked["observation"] == "full",
+        action=_action_form(picked["action"], picked["observation"], example.num_services),
+        observation=picked["observation"],
+        mask=mask,
         improvement=picked["reward"] == "improvement",
         random_order=picked["order"] == "random",
         horizon=0 if horizon is None else integer("horizon", horizon, 1, 2**40),
         slots=slots,
         render_mode=render_mode,
     )
+
+
+def _action_form(action: str, observation: str, services: int) -> str:
+    listable = services <= MAX_LISTED_SERVICES
+    if action == "auto":
+        return "ranked" if observation == "ranked" else "discrete" if listable else "multibinary"
+    if (action == "ranked") != (observation == "ranked"):
+        raise InputError(
+            f"action is {action!r} and observation {observation!r}; ranked actions name what the "
+            "ranked observation lists, so use both or neither"
+        )
+    if action == "discrete" and not listable:
+        raise InputError(
+            f'action="discrete" takes at most {MAX_LISTED_SERVICES} services, and there are '
+            f'{services}; use action="multibinary"'
+        )
+    return action
+
+
+def as_json(value: Any) -> Any:
+    """Options as plain JSON values that make the same environment. A function stays as it is."""
+    if isinstance(value, Scenario):
+        return value.to_dict()
+    if isinstance(value, dict):
+        if isinstance(generator := value.get("generator"), ScenarioGenerator):
+            value = value | {"generator": None, "preset": dataclasses.asdict(generator)}
+        return {key: as_json(part) for key, part in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

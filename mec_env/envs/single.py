@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
-import gymnasium
-import numpy as np
-from gymnasium.error import ResetNeeded
+from gymnasium.envs.registration import EnvSpec
 
-from mec_env.checks import integer
-from mec_env.envs import spaces
-from mec_env.envs.batch import Batch, advance
+from mec_env.envs.batch import Batch
 from mec_env.envs.row import Row
-from mec_env.envs.settings import RENDER_MODES, read_settings
+from mec_env.envs.settings import as_json, read_settings
 
 
-class EdgeCacheEnv(Row, gymnasium.Env[Any, Any]):
+class EdgeCacheEnv(Row):
     """Cooperative service caching: N edge nodes take turns to choose among S services.
 
     Action:
@@ -23,10 +20,12 @@ class EdgeCacheEnv(Row, gymnasium.Env[Any, Any]):
         services; otherwise `MultiBinary(S)`. `action_masks()` gives the legal ones. A set that
         does not fit is trimmed: its services are taken by falling arrivals at the node (the lower
         index on a tie), skipping any that does not fit. An action outside the space raises.
+        In the ranked view, one of a short menu of sets, all legal; see `action_sets()`.
 
     Observation:
         float32, shape (S * F,): for each service a row of the F `feature_names`, within +-10.
-        With `observation="full"`, a Dict of the whole state.
+        With `observation="full"`, a Dict of the whole state. With "ranked", the `feature_names`
+        of the eight most urgent services and the node, whatever N and S.
 
     Start:
         Empty caches, on a new instance unless a scenario is given.
@@ -47,8 +46,9 @@ class EdgeCacheEnv(Row, gymnasium.Env[Any, Any]):
     Arguments:
         scenario: a Scenario, dict or path, played in every episode.
         generator: a function from a NumPy Generator to a Scenario, called at each reset.
-        action: "auto", "discrete" or "multibinary".
-        observation: "flat" or "full".
+        action: "auto", "discrete", "multibinary" or "ranked".
+        observation: "flat", "full" or "ranked".
+        mask: also give the legal actions as "action_mask", in "info" or in the "observation".
         reward: "objective" or "improvement".
         order: "fixed", or "random" for a new order of nodes in each round.
         horizon: steps in an episode without a trace.
@@ -58,52 +58,16 @@ class EdgeCacheEnv(Row, gymnasium.Env[Any, Any]):
         `routing`, `epsilon` and `loading_price`, which replace its own.
     """
 
-    metadata = {"render_modes": RENDER_MODES, "render_fps": 2}  # noqa: RUF012
+    _spec: EnvSpec | None = None
 
     def __init__(self, render_mode: str | None = None, **options: Any) -> None:
-        settings = read_settings(render_mode=render_mode, **options)
-        super().__init__(Batch(settings, 1), 0)
-        self.action_space = spaces.action_space(settings)
-        self.observation_space = spaces.observation_space(settings)
-        self._actions = 2**settings.example.num_services if settings.discrete else 0
-        self._running = False
+        super().__init__(Batch(read_settings(render_mode=render_mode, **options), 1), 0)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
-        """Begin an episode; `options={"scenario": ...}` gives the instance for this one."""
-        batch = self.batch
-        given = batch.read_options(options)
-        if seed is not None:
-            gymnasium.Env.reset(self, seed=integer("seed", seed))
-        if batch.rngs[0] is not self.np_random:
-            batch.seed(0, self.np_random)
-        observations = np.empty(batch.observation_shape, np.float32)
-        batch.restart(observations, 0, given)
-        batch.started = self._running = True
-        return self._present(observations), batch.info(batch.episodes.reports[0].tolist())
+    @property
+    def spec(self) -> EnvSpec | None:
+        """How it was made, in plain JSON values, so that a data set can store it."""
+        return self._spec
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        """Give the acting node a new set."""
-        batch = self.batch
-        episodes = batch.episodes
-        if not self._running:
-            raise ResetNeeded("no episode is running; call reset() first")
-        if not self._actions:
-            episodes.chosen[:] = batch.sets_from(action)
-        elif type(action) in (int, np.int64) and 0 <= action < self._actions:
-            episodes.codes[0] = action
-        else:
-            episodes.codes[0] = spaces.checked_codes(action, (), self._actions)
-        observations = np.empty(batch.observation_shape, np.float32)
-        advance(batch.worlds, episodes, observations, 0, 1)
-        report = episodes.reports.tolist()[0]
-        self._running = report[-1] == 0
-        return self._present(observations), report[0], not self._running, False, batch.info(report)
-
-    def _present(self, observations: Any) -> Any:
-        if self.render_mode == "human":
-            self.render()
-        if self.batch.settings.full_observation:
-            return {key: rows[0] for key, rows in self.batch.present(observations).items()}
-        return observations.ravel()
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and dataclasses.replace(spec, kwargs=as_json(spec.kwargs))

@@ -1,4 +1,4 @@
-"""The action and observation spaces, actions from outside, and the full observation."""
+"""The spaces, masks as other libraries take them, and actions from outside."""
 
 from __future__ import annotations
 
@@ -6,79 +6,32 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import NDArray
 
-from mec_env.checks import InputError, show
-from mec_env.envs.settings import Settings
-from mec_env.kernels.layout import Array, Worlds
-from mec_env.kernels.observe import FEATURES
-from mec_env.kernels.table import LIMIT
-
-_NODE_FIELDS = {"node_storage_gb": "storage", "gcycles_per_s": "cpu", "lan_delay_s": "delay"}
-_SERVICE_FIELDS = {
-    "service_storage_gb": "size",
-    "gcycles_per_task": "cycles",
-    "cloud_rate": "cloud_rate",
-    "outsourcing_weight": "weight",
-}
-_CELL_FIELDS = {"arrivals": "arrival", "cpu_weights": "weight"}
-_LARGEST = float(np.finfo(np.float32).max)
+from mec_env.checks import Flags, InputError, show
+from mec_env.kernels.layout import Array
 
 
-def action_space(settings: Settings) -> spaces.Space[Any]:
-    """One node's choice of a set."""
-    services = settings.example.num_services
-    return spaces.Discrete(2**services) if settings.discrete else spaces.MultiBinary(services)
+def action_space(actions: int, services: int) -> spaces.Space[Any]:
+    """One node's choice: among some actions, or if there are none, a flag for each service."""
+    return spaces.Discrete(actions) if actions else spaces.MultiBinary(services)
 
 
-def observation_space(settings: Settings) -> spaces.Space[Any]:
-    """The feature rows, or the whole state."""
-    nodes, services = settings.example.num_nodes, settings.example.num_services
-    if not settings.full_observation:
-        return spaces.Box(-LIMIT, LIMIT, (services * len(FEATURES),), np.float32)
-    lengths = (
-        dict.fromkeys(_NODE_FIELDS, nodes)
-        | dict.fromkeys(_SERVICE_FIELDS, services)
-        | dict.fromkeys(_CELL_FIELDS, nodes * services)
-        | {"steps_left": 1, "loading_price": 1, "slot_loading_cost": 1}
-    )
-    flags = {"cache": nodes * services, "links": nodes * nodes, "node": nodes, "waiting": nodes}
-    parts: dict[str, spaces.Space[Any]] = {
-        key: spaces.Box(0, _LARGEST, (length,), np.float32) for key, length in lengths.items()
-    }
-    return spaces.Dict(parts | {key: spaces.MultiBinary(length) for key, length in flags.items()})
+def with_mask(observations: spaces.Space[Any], actions: int, services: int) -> spaces.Dict:
+    """The space of an observation beside its `sampling_masks`."""
+    mask = spaces.Box(0, 1 if actions else 2, (actions or services,), np.int8)
+    return spaces.Dict(observation=observations, action_mask=mask)
 
 
-def full_observation(worlds: Worlds) -> dict[str, NDArray[Any]]:
-    """The state of every row. Tables are flattened row by row, as SB3 wants vectors."""
-    heads, (batch, nodes) = worlds.heads, worlds.nodes.shape
-    numbers = {
-        key: records[field]
-        for records, table in (
-            (worlds.nodes, _NODE_FIELDS),
-            (worlds.services, _SERVICE_FIELDS),
-            (worlds.cells, _CELL_FIELDS),
-        )
-        for key, field in table.items()
-    } | {
-        "steps_left": heads["horizon"] - heads["time"],
-        "loading_price": heads["loading_price"],
-        "slot_loading_cost": heads["loaded"],
-    }
-    links = np.zeros((batch, nodes, nodes), np.int8)
-    for row in range(batch):
-        members = worlds.links[min(row, len(worlds.links) - 1)]
-        for node, (first, last) in enumerate(worlds.nodes[["first", "last"]][row].tolist()):
-            links[row, node, members[first:last]] = 1
-    flags = {
-        "cache": worlds.cache,
-        "links": links,
-        "node": np.arange(nodes) == heads["node"][:, None],
-        "waiting": worlds.nodes["waiting"],
-    }
-    return {key: value.astype(np.float32).reshape(batch, -1) for key, value in numbers.items()} | {
-        key: value.astype(np.int8).reshape(batch, -1) for key, value in flags.items()
-    }
+def sampling_masks(masks: Flags, actions: int) -> Array:
+    """Masks as `Space.sample` takes them. For MultiBinary, 0 is "must be 0" and 2 is "free"."""
+    return (masks if actions else 2 * masks[:, 1::2]).astype(np.int8)
+
+
+def row_of(observations: Any, row: int) -> Any:
+    """One of a batch of observations."""
+    if isinstance(observations, dict):
+        return {key: row_of(part, row) for key, part in observations.items()}
+    return observations[row]
 
 
 def checked_codes(actions: Any, shape: tuple[int, ...], count: int) -> Array:
@@ -87,8 +40,7 @@ def checked_codes(actions: Any, shape: tuple[int, ...], count: int) -> Array:
     if codes.shape != shape or codes.dtype.kind not in "iu":
         wanted = f"whole numbers of shape {shape}" if shape else "one whole number"
         raise InputError(f"action is {show(actions)}; it must be {wanted}, 0 to {count - 1}")
-    # `count` is a power of two, so one OR over all actions shows any that is too large or negative.
-    if not 0 <= int(np.bitwise_or.reduce(codes, axis=None)) < count:
+    if codes.astype(np.uint64).max() >= count:  # a negative one wraps round
         wrong = codes[(codes < 0) | (codes >= count)][0]
         raise InputError(f"action {wrong} is outside the space; it must be 0 to {count - 1}")
     return codes

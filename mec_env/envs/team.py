@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,22 +10,23 @@ import gymnasium
 import numpy as np
 from pettingzoo import AECEnv, ParallelEnv
 
-from mec_env.checks import Flags, InputError, integer, known_keys
+from mec_env.checks import Flags, Floats, InputError, integer, known_keys
 from mec_env.envs import spaces
 from mec_env.envs.settings import RENDER_MODES, read_settings
 from mec_env.envs.single import EdgeCacheEnv
-from mec_env.kernels import step
-from mec_env.kernels.jit import direct
 from mec_env.scenario import Scenario
+from mec_env.scheduling import Schedule
+from mec_env.scheduling.evaluator import checked_flags
+from mec_env.views import VIEWS
+from mec_env.views.full import LARGEST, FullView
 
-_look_from = direct(step.look)
 Observation = dict[str, Any]
 
 
 class _Team:
     """What both forms share. Agents have the nodes' names.
 
-    An observation is {"observation": the flat features as that node sees them, "action_mask": what
+    An observation is {"observation": what that node sees in the view, "action_mask": what
     `action_space.sample` takes}. The arguments are `EdgeCacheEnv`'s, and `rounds`.
     """
 
@@ -35,27 +37,38 @@ class _Team:
     ) -> None:
         settings = read_settings(render_mode=render_mode, **options)
         example = settings.example
-        if settings.full_observation:
-            raise InputError('agents have local observations; drop observation="full"')
+        if settings.observation == "full":
+            raise InputError('agents have local observations; drop observation="full", see state()')
+        if settings.mask == "info":
+            raise InputError('agents have their masks in their observations; drop mask="info"')
         if settings.horizon or (rounds is not None and example.num_slots):
             raise InputError("a team plays whole rounds; set rounds, or on a trace slots")
         if rounds is not None:
             options["horizon"] = integer("rounds", rounds, 1) * example.num_nodes
-        self.single = EdgeCacheEnv(**options)
-        self.render_mode = render_mode
-        names = getattr(example, "node_names", [f"n{node}" for node in range(example.num_nodes)])
+        # Each agent has its own view, so the environment beneath is told sets, not menu items.
+        nodes, services = example.num_nodes, example.num_services
+        self._view = VIEWS[settings.observation](nodes, nodes, services)
+        self._state, menus = FullView(1, nodes, services), self._view.menus
+        plain = {} if menus is None else {"observation": "flat", "action": "multibinary"}
+        self.single = EdgeCacheEnv(**options | plain | {"mask": None})
+        self._actions = self.single.batch.actions if menus is None else menus.shape[1]
+        self.render_mode, sizes = render_mode, (self._actions, services)
+        names = getattr(example, "node_names", [f"n{node}" for node in range(nodes)])
         self.possible_agents, self.agents = list(names), list[str]()
-        self.action_spaces = {agent: spaces.action_space(settings) for agent in names}
-        self.observation_spaces = {agent: self._observation_space() for agent in names}
+        self.action_spaces = {agent: spaces.action_space(*sizes) for agent in names}
+        self.observation_spaces = {
+            agent: spaces.with_mask(self._view.space(), *sizes) for agent in names
+        }
 
-    def _observation_space(self) -> gymnasium.spaces.Dict:
-        settings = self.single.batch.settings
-        services = settings.example.num_services
-        high, length = (1, 2**services) if settings.discrete else (2, services)
-        mask = gymnasium.spaces.Box(0, high, (length,), np.int8)
-        return gymnasium.spaces.Dict(
-            observation=spaces.observation_space(settings), action_mask=mask
-        )
+    @functools.cached_property
+    def state_space(self) -> gymnasium.spaces.Box:
+        """The space of `state`."""
+        return gymnasium.spaces.Box(0, LARGEST, (gymnasium.spaces.flatdim(self._state.space()),))
+
+    def state(self) -> Any:
+        """For a central critic: the full observation as one vector, scaled to about 1."""
+        self.single.batch.require_start()
+        return self._state.vector(self.single.batch.worlds)
 
     def observation_space(self, agent: str) -> gymnasium.Space[Any]:
         """An agent's observation space."""
@@ -75,6 +88,16 @@ class _Team:
         """A copy of the (N, S) placement."""
         return self.single.cache
 
+    @property
+    def arrivals(self) -> Floats:
+        """A copy of the (N, S) demand that the agents may see now."""
+        return self.single.arrivals
+
+    @property
+    def last_schedule(self) -> Schedule:
+        """The schedule behind the last reward."""
+        return self.single.last_schedule
+
     def _begin(self, seed: int | None, options: Mapping[str, Any] | None) -> dict[str, Any]:
         # PettingZoo's tests pass options of their own, so only "scenario" is read.
         info = self.single.reset(seed=seed, options={"scenario": (options or {}).get("scenario")})[
@@ -90,17 +113,23 @@ class _Team:
         return info
 
     def _look(self, first: int, count: int) -> list[Observation]:
-        batch = self.single.batch
-        batch.require_start()
-        observations = np.empty((count, *batch.observation_shape[1:]), np.float32)
-        masks = np.empty((count, batch.episodes.masks.shape[1]), np.bool_)
-        _look_from(batch.worlds, batch.episodes, first, observations, masks)
-        # For MultiBinary, Gymnasium reads 0 as "must be 0" and 2 as "free".
-        legal = (masks if batch.settings.discrete else 2 * masks[:, 1::2]).astype(np.int8)
+        features, masks = self.single.batch.look(0, first, count)
+        shown = self._view.show(features, self.single.batch.worlds, slice(first, first + count))
+        if self._view.menus is not None:
+            masks = np.ones((count, self._actions), np.bool_)
         return [
-            {"observation": o.ravel(), "action_mask": m}
-            for o, m in zip(observations, legal, strict=True)
+            {"observation": observation, "action_mask": mask}
+            for observation, mask in zip(
+                shown, spaces.sampling_masks(masks, self._actions), strict=True
+            )
         ]
+
+    def _checked(self, node: int, action: Any) -> Any:
+        """An agent's action as the environment beneath takes it."""
+        if not self._actions:
+            return checked_flags("action", action, (self._view.services,))
+        code = int(spaces.checked_codes(action, (), self._actions))
+        return code if self._view.menus is None else self._view.menus[node, code]
 
     def _show(self) -> None:
         if self.render_mode == "human":
@@ -132,14 +161,15 @@ class ParallelTeamEnv(_Team, ParallelEnv):  # type: ignore[misc]
         """Give every node a new set."""
         single, agents = self.single, self.possible_agents
         known_keys("agent", actions, self.action_spaces)
-        for agent in agents:  # check all before any takes effect
+        checked = {}
+        for node, agent in enumerate(agents):  # check all before any takes effect
             if agent not in actions:
                 raise InputError(f"agent {agent!r} has no action; every agent acts in every step")
-            single.batch.sets_from(actions[agent])
+            checked[agent] = self._checked(node, actions[agent])
         turns = {}
         for _ in agents:
             agent = agents[single.node]
-            turns[agent] = _, _, done, _, last = single.step(actions[agent])
+            turns[agent] = _, _, done, _, last = single.step(checked[agent])
         loading = sum(turn[4].get("loading_cost", 0.0) for turn in turns.values())
         reward = -(last["objective"] + loading)
         if single.batch.settings.improvement:
@@ -170,7 +200,9 @@ class TurnTeamEnv(_Team, AECEnv):  # type: ignore[misc]
         if self.terminations[agent]:
             self._was_dead_step(action)
             return
-        _, reward, done, _, info = self.single.step(action)
+        if self._view.menus is not None:
+            self.observe(agent)  # its menu follows
+        _, reward, done, _, info = self.single.step(self._checked(self.single.node, action))
         self._cumulative_rewards[agent] = 0.0
         self._publish(reward, done, info)
         self._accumulate_rewards()

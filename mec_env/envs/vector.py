@@ -22,7 +22,8 @@ from mec_env.scheduling.evaluator import checked_flags
 class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
     """Many `EdgeCacheEnv`s, stepped in one call, with the trajectories of `SyncVectorEnv`.
 
-    Takes that environment's arguments, and `num_envs`, `threads` and `autoreset_mode`.
+    Takes that environment's arguments, and `num_envs`, `threads`, `autoreset_mode` and
+    `max_episode_steps`.
     `envs[i]` answers for one sub-environment: `scenario`, `cache`, `node`, `evaluate` and so on.
     """
 
@@ -38,6 +39,7 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
         threads: int = 1,
         autoreset_mode: str | AutoresetMode = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
+        max_episode_steps: int | None = None,
         **options: Any,
     ) -> None:
         if render_mode is not None:
@@ -45,17 +47,14 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
         if not isinstance(autoreset_mode, AutoresetMode):
             choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         settings = read_settings(render_mode=render_mode, **options)
-        self.batch = Batch(settings, num_envs, threads)
+        self.batch = Batch(settings, num_envs, threads, max_episode_steps)
         self.envs = [Row(self.batch, row) for row in range(num_envs)]
         self.num_envs = num_envs
-        # No row is ever truncated, and all have every key: one copy of this serves a whole step.
-        self._marks = [f"_{key}" for key in self.batch.outcome()[2]]
-        self._flags = np.repeat([[False]] + [[True]] * len(self._marks), num_envs, axis=1)
         self.render_mode = render_mode
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self.single_action_space = spaces.action_space(settings)
-        self.single_observation_space = spaces.observation_space(settings)
+        self.single_action_space = self.batch.action_space
+        self.single_observation_space = self.batch.observation_space
         self.action_space = batch_space(self.single_action_space, num_envs)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
 
@@ -70,48 +69,50 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
         mask = options.pop("reset_mask", None)
         seeds = spread_seeds(seed, self.num_envs)
         if not isinstance(listed := options.get("scenario"), list | tuple):
-            given = [batch.read_options(options)] * self.num_envs
+            given = [batch.read_options(0, options)] * self.num_envs
         elif len(listed) == self.num_envs:
-            given = [batch.read_options(options | {"scenario": one}) for one in listed]
+            given = [
+                batch.read_options(row, options | {"scenario": one})
+                for row, one in enumerate(listed)
+            ]
         else:
             raise InputError(f"there are {len(listed)} scenarios for {self.num_envs} environments")
         if seeds[0] is not None:
             super().reset(seed=int(seeds[0]))
         if mask is None:
             rows = np.ones(self.num_envs, np.bool_)
-            observations = batch.reset(seeds, given)
+            features = batch.reset(seeds, given)
         else:
             rows = checked_flags("reset_mask", mask, (self.num_envs,))
-            observations = batch.observe()
+            features = np.concatenate([batch.look(env.row, env.node)[0] for env in self.envs])
             for row in np.flatnonzero(rows).tolist():
                 if seeds[row] is not None:
                     batch.seed(row, seeded(seeds[row]))
-                batch.restart(observations, row, given[row])
-        return batch.present(observations), _marked(batch.outcome()[2], rows)
+                features[row] = batch.restart(row, given[row])[0]
+        return batch.present(features), _marked(batch.outcome()[2], rows)
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         """Step every sub-environment."""
         batch, mode = self.batch, self.autoreset_mode
-        if mode is AutoresetMode.DISABLED and batch.worlds.heads["done"].any():
+        if mode is AutoresetMode.DISABLED and batch.ended().any():
             raise ResetNeeded('an episode has ended; call reset(options={"reset_mask": ended})')
-        observations = batch.step(actions)
-        rewards, done, infos = batch.outcome()
+        features = batch.step(actions)
+        (rewards, done, infos), cut = batch.outcome(), batch.truncate()
         final: dict[str, Any] = {}
-        if mode is AutoresetMode.SAME_STEP and done.any():
-            last = np.full(self.num_envs, None, object)
-            for row, observation in batch.last_observations(observations, done).items():
-                last[row] = observation
-            final = _marked({"final_obs": last, "final_info": _marked(infos, done)}, done)
-            batch.restart_done(observations, done)
+        if mode is AutoresetMode.SAME_STEP and (ended := done | cut).any():
+            last, shown = np.full(self.num_envs, None, object), batch.present(features)
+            for row in np.flatnonzero(ended).tolist():
+                last[row] = spaces.row_of(shown, row)
+            final = _marked({"final_obs": last, "final_info": _marked(infos, ended)}, ended)
+            features = batch.restart_ended(features, ended)
             infos = batch.outcome()[2]
-        truncated, *everywhere = self._flags.copy()
-        infos.update(zip(self._marks, everywhere, strict=True), **final)
-        return batch.present(observations), rewards, done, truncated, infos
+        everywhere = np.ones((len(infos), self.num_envs), np.bool_)
+        infos.update(zip(["_" + key for key in infos], everywhere, strict=True), **final)
+        return batch.present(features), rewards, done, cut, infos
 
     def action_masks(self) -> Flags:
         """(num_envs, actions): every sub-environment's legal actions."""
-        self.batch.require_start()
-        return self.batch.episodes.masks.copy()
+        return self.batch.masks()
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """Call a method, or get an attribute, of each sub-environment."""
@@ -123,6 +124,14 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """An attribute of each sub-environment."""
         return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Set an attribute or option of each sub-environment, to one value or from a list."""
+        values = values if isinstance(values, list | tuple) else [values] * self.num_envs
+        if len(values) != self.num_envs:
+            raise InputError(f"there are {len(values)} values for {self.num_envs} environments")
+        for env, value in zip(self.envs, values, strict=True):
+            env.set_wrapper_attr(name, value)
 
     def render(self) -> tuple[Any, ...]:
         """Each sub-environment's picture or text."""

@@ -6,12 +6,14 @@ import functools
 import hashlib
 import inspect
 import os
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -77,31 +79,31 @@ def kernel(function: Function) -> Function:
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, folder or ""
     try:
-        return _compiled(function, cache=folder is not None)
+        compiled = _compiled(function, cache=folder is not None)
     finally:
         config.CACHE_DIR = previous
+    _NOTICE.kept[compiled] = folder is not None
+    return compiled
 
 
-def choose(condition: bool, if_true: float, if_false: float) -> float:
-    """A conditional that compiles to a blend of registers, for what cannot be predicted."""
-    return if_true if condition else if_false
+class _Notice(event.Listener):
+    """Explains the wait, once in a process, when a kernel is not found on disk."""
+
+    def __init__(self) -> None:
+        self.kept: dict[Any, bool] = {}  # for each kernel, whether its code will be
+        self.given = False
+
+    def on_start(self, happened: Any) -> None:
+        if not self.given and (kept := self.kept.get(happened.data["dispatcher"])) is not None:
+            self.given = True
+            then = "the code is kept for next time" if kept else "set NUMBA_CACHE_DIR to keep them"
+            print(f"mec-env: compiling kernels, which takes some seconds; {then}", file=sys.stderr)
+
+    def on_end(self, happened: Any) -> None:
+        """Nothing follows."""
 
 
-def _select(_: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        blend = builder.select(*arguments)
-        blend.set_metadata("unpredictable", builder.module.add_metadata([]))
-        return blend
-
-    return if_true(condition, if_true, if_false), build
-
-
-_blend: Any = numba.extending.intrinsic(_select)
-
-
-@numba.extending.overload(choose, inline="always", strict=False)
-def _choose(condition: Any, if_true: Any, if_false: Any) -> Any:
-    return lambda condition, if_true, if_false: _blend(condition, if_true, if_false)
+event.register("numba:compile", _NOTICE := _Notice())
 
 
 def direct(function: Any) -> Callable[..., Any]:

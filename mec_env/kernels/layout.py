@@ -102,6 +102,11 @@ class Worlds(NamedTuple):
         """All fields but `exact`."""
         return self[:-1]
 
+    def copy(self, rows: slice = slice(None)) -> Worlds:
+        """Some of the worlds, in arrays of their own."""
+        arrays = (np.array(array[rows] if len(array) > 1 else array) for array in self.arrays)
+        return Worlds._make([*arrays, self.exact])
+
 
 def allocate(batch: int, nodes: int, services: int, links: tuple[int, int], solver: int) -> Worlds:
     """Zeroed worlds, with what a solver and all simpler ones need."""

@@ -174,19 +174,23 @@ def score_sets(worlds: Worlds, row: int, node: int, sets: Array, scores: Array) 
 
 
 @kernel
-def schedule_placement(worlds: Worlds, loads: Array) -> tuple[int, float, float, float, bool]:
-    """Schedule world 0 afresh. Returns the first node whose set does not fit, or -1, and totals.
+def schedule_placement(
+    worlds: Worlds, afresh: bool, loads: Array
+) -> tuple[int, float, float, float, bool]:
+    """Schedule world 0. Returns the first node whose set does not fit, or -1, and the totals.
 
-    `loads` is zeroed, with a column for each service and N + 4 rows: the nodes' loads, then the
-    cloud's, the unserved load, the cost and the level.
+    Unless `afresh`, it is solved already, and the loads follow from its levels and flows. `loads`
+    is zeroed, with a column for each service and N + 4 rows: the nodes' loads, then the cloud's,
+    the unserved load, the cost and the level.
     """
     world = view(worlds, 0)
     nodes = world.head["nodes"]
-    prepare(world)
-    for node in range(nodes):
-        if not fits(world, node, world.cache[node]):
-            return node, 0.0, 0.0, 0.0, False
-        assign(world, node, world.cache[node])
+    if afresh:
+        prepare(world)
+        for node in range(nodes):
+            if not fits(world, node, world.cache[node]):
+                return node, 0.0, 0.0, 0.0, False
+            assign(world, node, world.cache[node])
     objective = 0.0
     for service in range(len(world.services)):
         record = world.services[service]

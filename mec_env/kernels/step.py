@@ -24,8 +24,8 @@ REPORT_WIDTH = 9
 class Episodes(NamedTuple):
     """What a batch of B environments needs beside its worlds."""
 
-    rules: Array  # (1,) RULES
-    recipes: Array  # (1,) RECIPE, for worlds whose head says "drawn"
+    rules: Array  # (B,) RULES
+    recipes: Array  # (B,) RECIPE, for worlds whose head says "drawn"
     traces: Array  # (B or 1, slots, N, S) float32
     sizes: Array  # (B, 2**S) size of each Discrete action's set; (B, 0) for MultiBinary
     codes: Array  # (B,) Discrete actions, in
@@ -78,9 +78,9 @@ def _next_turn(world: World, rules: Record) -> None:
 
 @helper
 def _restart(world: World, episodes: Episodes, row: int) -> None:
-    head, rules = world.head, episodes.rules[0]
+    head, rules = world.head, episodes.rules[row]
     if head["drawn"]:
-        draw(world, episodes.recipes[0], episodes.tastes[row], episodes.traces[row])
+        draw(world, episodes.recipes[row], episodes.tastes[row], episodes.traces[row])
     else:
         head["instances"] += INCREMENT
         head["random"] = mix(head["instances"])
@@ -155,7 +155,7 @@ def advance(worlds: Worlds, episodes: Episodes, observations: Array, start: int,
     the code, is called from here alone, and a loop serves the step that also ends a slot.
     """
     for row in range(start, stop):
-        world, rules = view(worlds, row), episodes.rules[0]
+        world, rules = view(worlds, row), episodes.rules[row]
         head, reward, trimmed, loading = world.head, 0.0, False, 0.0
         new_slot = head["restart"] or head["done"]
         if new_slot:
@@ -180,26 +180,21 @@ def advance(worlds: Worlds, episodes: Episodes, observations: Array, start: int,
             head["slot"] += 1
             new_slot = True
         _next_turn(world, rules)
-        observe(world, _sight(episodes, row), observations[row])
+        observe(world, _sight(episodes, row), observations[row - start])
         write_mask(world, head["node"], episodes.sizes[row], episodes.masks[row])
 
 
 @kernel
-def observe_all(worlds: Worlds, episodes: Episodes, observations: Array) -> None:
-    """Observe every row as it is."""
-    for row in range(len(observations)):
-        observe(view(worlds, row), _sight(episodes, row), observations[row])
-
-
-@kernel
-def look(worlds: Worlds, episodes: Episodes, first: int, observations: Array, masks: Array) -> None:
-    """What the nodes from `first` on would see in world 0, each as if it were the next to act."""
-    world = view(worlds, 0)
+def look(
+    worlds: Worlds, episodes: Episodes, row: int, first: int, observations: Array, masks: Array
+) -> None:
+    """What the nodes from `first` on would see in a row, each as if it were the next to act."""
+    world = view(worlds, row)
     head = world.head
     acting = head["node"]
     world.nodes[acting]["waiting"] = True
     for index in range(len(observations)):
         head["node"] = first + index
-        observe(world, _sight(episodes, 0), observations[index])
-        write_mask(world, first + index, episodes.sizes[0], masks[index])
+        observe(world, _sight(episodes, row), observations[index])
+        write_mask(world, first + index, episodes.sizes[row], masks[index])
     head["node"], world.nodes[acting]["waiting"] = acting, False

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mec_env.checks import InputError, choice, integer, known_keys, number, seeded, show
+from mec_env.checks import InputError, choice, integer, known_options, number, seeded, show
 from mec_env.kernels import layout
 from mec_env.kernels.draw import RANGES, RECIPE, TASTE, draw_first
 from mec_env.kernels.streams import stream_key
@@ -84,7 +84,7 @@ class ScenarioGenerator:
     @classmethod
     def from_options(cls, **options: Any) -> ScenarioGenerator:
         """A generator, with a hint for a misspelt option."""
-        known_keys("option", options, cls.option_names())
+        known_options(options, cls.option_names())
         return cls(**options)
 
     def __post_init__(self) -> None:

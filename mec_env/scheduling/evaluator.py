@@ -12,7 +12,7 @@ from mec_env.checks import Flags, Floats, InputError, integer, show
 from mec_env.kernels import layout
 from mec_env.kernels.jit import direct
 from mec_env.kernels.placement import schedule_placement, score_sets
-from mec_env.scenario import ScenarioLike, as_scenario
+from mec_env.scenario import Scenario, ScenarioLike, as_scenario
 from mec_env.scenario.packing import packed
 from mec_env.scheduling.result import Schedule
 
@@ -46,15 +46,30 @@ def what_if(worlds: layout.Worlds, row: int, node: int, sets: Flags) -> Floats:
     return scores
 
 
+def schedule_of(worlds: layout.Worlds, scenario: Scenario, afresh: bool) -> Schedule:
+    """The schedule of world 0, which holds the scenario; unless `afresh`, it is solved already."""
+    nodes, services = scenario.shape
+    table = np.zeros((nodes + 4, services))
+    node, objective, response, outsourced, feasible = _schedule_placement(worlds, afresh, table)
+    if node >= 0:
+        needed = scenario.service_storage_gb[worlds.cache[0, node]].sum()
+        raise InputError(
+            f"cache: node {scenario.node_names[node]!r} holds {needed:g} GB of services "
+            f"but has {scenario.node_storage_gb[node]:g} GB; remove a service"
+        )
+    arcs = None
+    if worlds.exact and worlds.heads["solver"][0] == layout.FLOW:
+        counts, copied = worlds.services["arcs"][0].tolist(), worlds.arcs[0, 0].copy()
+        arcs = [copied[service, :count] for service, count in enumerate(counts)]
+    return Schedule(scenario, objective, response, outsourced, feasible, table, arcs)
+
+
 class Evaluator:
     """A scenario in the kernels' arrays, with a current placement that starts empty."""
 
     def __init__(self, scenario: ScenarioLike) -> None:
         self.scenario = as_scenario(scenario)
         self.worlds = packed(self.scenario)
-        self._shape = nodes, services = self.scenario.shape
-        self._table_shape = nodes + 4, services
-        self._has_arcs = self.worlds.arcs.size > 0
         self.schedule(self.worlds.cache[0])
 
     @property
@@ -64,22 +79,16 @@ class Evaluator:
 
     def schedule(self, cache: ArrayLike) -> Schedule:
         """Make an (N, S) placement the current one, and schedule it afresh."""
-        worlds, table = self.worlds, np.zeros(self._table_shape)
-        flags, previous = checked_flags("cache", cache, self._shape), worlds.cache.copy()
-        worlds.cache[0] = flags
-        node, objective, response, outsourced, feasible = _schedule_placement(worlds, table)
-        if node >= 0:
-            needed = self.scenario.service_storage_gb[flags[node]].sum()
+        flags, previous = (
+            checked_flags("cache", cache, self.scenario.shape),
+            self.worlds.cache.copy(),
+        )
+        self.worlds.cache[0] = flags
+        try:
+            return schedule_of(self.worlds, self.scenario, afresh=True)
+        except InputError:
             self.schedule(previous[0])
-            raise InputError(
-                f"cache: node {self.scenario.node_names[node]!r} holds {needed:g} GB of services "
-                f"but has {self.scenario.node_storage_gb[node]:g} GB; remove a service"
-            )
-        arcs = None
-        if self._has_arcs:
-            counts, copied = worlds.services["arcs"][0].tolist(), worlds.arcs[0, 0].copy()
-            arcs = [copied[service, :count] for service, count in enumerate(counts)]
-        return Schedule(self.scenario, objective, response, outsourced, feasible, table, arcs)
+            raise
 
     def what_if(self, node: int, sets: ArrayLike) -> Floats:
         """The objective with each of the (K, S) sets at one node, trimmed to fit if need be."""

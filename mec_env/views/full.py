@@ -1,0 +1,74 @@
+"""The full view: the whole state, in its own units."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from mec_env.kernels.layout import Array, Worlds
+from mec_env.views.flat import View
+
+# Each number's array and field in `Worlds`, and its usual size.
+NUMBERS = {
+    "node_storage_gb": ("nodes", "storage", 150.0),
+    "gcycles_per_s": ("nodes", "cpu", 75.0),
+    "lan_delay_s": ("nodes", "delay", 0.003),
+    "service_storage_gb": ("services", "size", 50.0),
+    "gcycles_per_task": ("services", "cycles", 0.3),
+    "cloud_rate": ("services", "cloud_rate", 1000.0),
+    "outsourcing_weight": ("services", "weight", 6e-4),
+    "arrivals": ("cells", "arrival", 12.5),
+    "cpu_weights": ("cells", "weight", 1.0),
+    "steps_left": ("heads", "horizon", 24.0),
+    "loading_price": ("heads", "loading_price", 2e-5),
+    "slot_loading_cost": ("heads", "loaded", 0.01),
+}
+LARGEST = float(np.finfo(np.float32).max)
+
+
+class FullView(View):
+    """A Dict of vectors. Tables are flattened row by row, as SB3 wants."""
+
+    any_nodes = False
+
+    def space(self) -> spaces.Dict:
+        """The numbers, and flags for the placement, the links and the turn."""
+        nodes, cells = self.nodes, self.nodes * self.services
+        lengths = {"nodes": nodes, "services": self.services, "cells": cells, "heads": 1}
+        flags = {"cache": cells, "links": nodes * nodes, "node": nodes, "waiting": nodes}
+        parts: dict[str, spaces.Space[Any]] = {
+            key: spaces.Box(0, LARGEST, (lengths[array],), np.float32)
+            for key, (array, _, _) in NUMBERS.items()
+        }
+        return spaces.Dict(parts | {key: spaces.MultiBinary(size) for key, size in flags.items()})
+
+    def show(self, features: Array | None, worlds: Worlds, rows: slice) -> dict[str, Array]:
+        """The state of some rows."""
+        heads, nodes = worlds.heads[rows], worlds.nodes[rows]
+        numbers = {
+            key: getattr(worlds, array)[field][rows] for key, (array, field, _) in NUMBERS.items()
+        } | {"steps_left": heads["horizon"] - heads["time"]}
+        links = np.zeros((len(heads), self.nodes, self.nodes), np.int8)
+        for index, row in enumerate(range(len(worlds.heads))[rows]):
+            members = worlds.links[min(row, len(worlds.links) - 1)]
+            for node, (first, last) in enumerate(nodes[["first", "last"]][index].tolist()):
+                links[index, node, members[first:last]] = 1
+        flags = {
+            "cache": worlds.cache[rows],
+            "links": links,
+            "node": np.arange(self.nodes) == heads["node"][:, None],
+            "waiting": nodes["waiting"],
+        }
+        return {
+            key: value.astype(kind).reshape(len(heads), -1)
+            for kind, parts in ((np.float32, numbers), (np.int8, flags))
+            for key, value in parts.items()
+        }
+
+    def vector(self, worlds: Worlds) -> Array:
+        """Row 0 as one vector, by the keys' alphabet, each number over its usual size."""
+        parts = sorted(self.show(None, worlds, slice(1)).items())
+        scaled = [part[0] / (NUMBERS[key][2] if key in NUMBERS else 1) for key, part in parts]
+        return np.concatenate(scaled, dtype=np.float32)

@@ -1,0 +1,152 @@
+"""The ranked view: the services that matter most, in order, and a short menu of sets.
+
+A plain network cannot learn that services are interchangeable, so they are sorted for it. All
+here is computed from the flat features alone.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from mec_env.kernels.jit import kernel, small
+from mec_env.kernels.layout import Array, Worlds
+from mec_env.kernels.observe import AT
+from mec_env.kernels.table import LIMIT, Feature, Table, put
+from mec_env.views.flat import View
+
+RANKS = 8
+# Each action's ranks. With none, or with a rank that no service has, the node keeps its set.
+MENU = np.array(
+    [(-1, -1), *((k, k) for k in range(RANKS)), *((0, k) for k in range(1, RANKS)), (1, 2)]
+)
+BY_RANK = Table(
+    Feature("cached", "1 if cached here"),
+    Feature("cost", "log(the service's cost / 0.01)"),
+    Feature("level", "log(the water level / 0.02)", 2),
+    Feature("outsourced", "The share of demand that is not served at the edge"),
+    Feature("work", "log(the work of nearby demand over 0.6 of this node's CPU)", 0.5),
+    Feature("demand", "log(nearby demand / 150)", 0.5),
+    Feature("local_demand", "The node's share of nearby demand, less 0.08", 0.1),
+    Feature("size", "The service's size over the node's storage, less 1/3", 0.5),
+    Feature("holders_rate", "The neighbours' service rate ÷ nearby demand", 0.5),
+    Feature("holders_copies", "The neighbours that cache it ÷ 2", 0.5),
+    Feature("holders_delay", "As in the flat view"),
+    Feature("settled_rate", "`holders_rate` of those that have acted in this round", 0.5),
+    Feature("loading_cost", "As in the flat view, or 0 if cached here"),
+)
+OF_NODE = Table(
+    Feature("cpu", "Gcycles/s / 75, less 1", 0.2),
+    Feature("lan_delay", "LAN delay / 3 ms, less 1", 0.4),
+    Feature("time_left", "The share of the episode that is left, less 1/2", 0.25),
+    Feature("last_round", "As in the flat view"),
+    Feature("waiting", "As in the flat view", 0.25),
+    Feature("nodes_per_service", "As in the flat view, less 0.6", 0.25),
+    Feature("log_objective", "log(the objective / 0.1)"),
+)
+_RANK, _NODE, _WIDTH = BY_RANK.at, OF_NODE.at, len(BY_RANK.names)
+RANKED_FEATURES = (
+    *(f"rank_{rank}_{name}" for rank in range(RANKS) for name in BY_RANK.names),
+    *OF_NODE.names,
+)
+
+
+@small
+def _get(row: Array, column: tuple[int, float]) -> float:
+    return float(np.float64(row[column[0]]))
+
+
+@small
+def _work(row: Array) -> float:
+    """The work of nearby demand over the node's CPU."""
+    return 1.0 / max(_get(row, AT.solo_rate), 1e-6) - 1.0
+
+
+@small
+def _urgency(row: Array) -> float:
+    """Cached services come first, then those mostly outsourced by work, then the rest by cost."""
+    outsourced = _get(row, AT.edge_share) < 0.5
+    among = 2.0 * LIMIT - _get(row, AT.solo_rate) if outsourced else _get(row, AT.log_cost)
+    return 8.0 * LIMIT * _get(row, AT.cached) + among
+
+
+@small
+def _describe_service(row: Array, out: Array) -> None:
+    cached = _get(row, AT.cached)
+    put(out, _RANK.cached, cached)
+    put(out, _RANK.cost, 2.0 * _get(row, AT.log_cost) + math.log(2.0))
+    put(out, _RANK.level, 2.0 * _get(row, AT.log_level))
+    put(out, _RANK.outsourced, 1.0 - _get(row, AT.edge_share))
+    put(out, _RANK.work, math.log(_work(row) / 0.6 + 1e-9))
+    put(out, _RANK.demand, _get(row, AT.nearby_demand))
+    put(out, _RANK.local_demand, _get(row, AT.local_demand) - 0.08)
+    put(out, _RANK.size, _get(row, AT.size_over_storage) - 1 / 3)
+    put(out, _RANK.holders_rate, _get(row, AT.holders_rate))
+    put(out, _RANK.holders_copies, _get(row, AT.holders_copies))
+    put(out, _RANK.holders_delay, _get(row, AT.holders_delay))
+    put(out, _RANK.settled_rate, _get(row, AT.settled_rate))
+    put(out, _RANK.loading_cost, _get(row, AT.loading_cost) * (1.0 - cached))
+
+
+@small
+def _describe_node(rows: Array, out: Array) -> None:
+    row, objective = rows[0], 0.0
+    for service in range(len(rows)):
+        objective += 0.02 * math.exp(2.0 * _get(rows[service], AT.log_cost))
+    put(out, _NODE.cpu, _get(row, AT.cpu) - 1.0)
+    put(out, _NODE.lan_delay, _get(row, AT.lan_delay) - 1.0)
+    put(out, _NODE.time_left, _get(row, AT.time_left) - 0.5)
+    put(out, _NODE.last_round, _get(row, AT.last_round))
+    put(out, _NODE.waiting, _get(row, AT.waiting))
+    put(out, _NODE.nodes_per_service, _get(row, AT.nodes_per_service) - 0.6)
+    put(out, _NODE.log_objective, math.log(objective / 0.1))
+
+
+@kernel
+def _rank(features: Array, orders: Array, menus: Array, observations: Array) -> None:
+    """For each (S, F) of the features, write the order, the (actions, S) menu and what is seen."""
+    for index in range(len(features)):
+        rows, order, menu, out = features[index], orders[index], menus[index], observations[index]
+        count = min(len(rows), RANKS)
+        for service in range(len(rows)):  # an insertion sort that keeps the first RANKS
+            rank, urgency = min(service, RANKS), _urgency(rows[service])
+            while rank > 0 and _urgency(rows[order[rank - 1]]) < urgency:
+                order[rank] = order[rank - 1]
+                rank -= 1
+            order[rank] = service
+        for rank in range(count):
+            _describe_service(rows[order[rank]], out[rank * _WIDTH :])
+        _describe_node(rows, out[RANKS * _WIDTH :])
+        for column in range(len(out)):
+            out[column] = min(max(out[column], -LIMIT), LIMIT)
+        for action in range(len(MENU)):
+            keeps = not 0 <= MENU[action, 1] < count
+            for service in range(len(rows)):
+                menu[action, service] = keeps and _get(rows[service], AT.cached) > 0.0
+            if not keeps:
+                menu[action, order[MENU[action, 0]]] = menu[action, order[MENU[action, 1]]] = True
+
+
+class RankedView(View):
+    """One size for any numbers of nodes and services."""
+
+    features = RANKED_FEATURES
+    menus: Array
+
+    def __init__(self, size: int, nodes: int, services: int) -> None:
+        super().__init__(size, nodes, services)
+        self.menus = np.zeros((size, len(MENU), services), np.bool_)
+        self._orders = np.zeros((size, RANKS + 1), np.int64)
+
+    def space(self) -> spaces.Space[Any]:
+        """The features of each rank, 0 where there is no service, and then the node's."""
+        return spaces.Box(-LIMIT, LIMIT, (len(RANKED_FEATURES),), np.float32)
+
+    def show(self, features: Array, worlds: Worlds, rows: slice) -> Array:
+        """The observations of some rows. Their menus follow."""
+        observations = np.zeros((len(features), len(RANKED_FEATURES)), np.float32)
+        _rank(features, self._orders, self.menus[rows], observations)
+        return observations
