@@ -1,4 +1,4 @@
-"""Improve the suites' best known placements and bounds. Stored instances never change.
+"""Prove the suites' bounds afresh, and improve their best placements. Instances never change.
 
 python -m experiments.build_suites [SUITE ...]
 """
@@ -28,7 +28,7 @@ EFFORTS = {
     "small": Effort(64, 60, 120_000),
     "clusters": Effort(32, 60, 240_000),
     "heavy": Effort(32, 30, 480_000),
-    "large": Effort(16, 25, 3_000_000),
+    "large": Effort(16, 0.001, 3_000_000),  # the MILP adds nothing to the Lagrangian bound here
     "dynamic": Effort(16, 2, 60_000),
 }
 
@@ -52,7 +52,7 @@ def best_sequence(scenario: Scenario, solutions: list[Solution]) -> Solution:
 
 
 def improved(scenario: Scenario, effort: Effort, known: Instance | None) -> Instance:
-    """An instance with the better of what is known and what is found now."""
+    """An instance with the best placements known or found now, and the bound that is proved now."""
     proof = baselines.solve("exact", scenario, time_limit=effort.time_limit, moves=effort.moves)
     solutions = [proof] + ([score(scenario, known.caches)] if known else [])
     if scenario.num_slots:
@@ -60,8 +60,9 @@ def improved(scenario: Scenario, effort: Effort, known: Instance | None) -> Inst
             dearer = scenario.replace(loading_price=boost * scenario.loading_price)
             solutions.append(baselines.solve("planner", dearer, boost, moves=effort.moves // 2))
     best = best_sequence(scenario, solutions)
-    bound = max(proof.bound or 0.0, known.bound if known else 0.0)
-    return Instance(scenario, best.caches, best.objective, min(bound, best.objective))
+    if proof.bound is None or proof.bound > best.objective:
+        raise RuntimeError(f"the bound {proof.bound} is false: a placement costs {best.objective}")
+    return Instance(scenario, best.caches, best.objective, proof.bound)
 
 
 def build(name: str) -> None:

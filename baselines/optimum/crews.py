@@ -38,8 +38,9 @@ def crew_model(
         if not 0 < count <= room:
             return None
         room -= count
-        picked = model.variables(count, 1.0, crews["cost"][:count] / objective)
-        crew, seat = np.nonzero(crews["seats"][:count, None] >> np.arange(len(own)) & 1)
+        crews = crews[:count][crews["cost"][:count] <= objective * (1 + 1e-6)]
+        picked = model.variables(len(crews), 1.0, crews["cost"])
+        crew, seat = np.nonzero(crews["seats"][:, None] >> np.arange(len(own)) & 1)
         model.rows(1, (0, picked, 1.0), low=1.0, high=1.0)
         taken = np.arange(len(own)), model.seats[own], -1.0
         model.rows(len(own), (seat, picked[crew], 1.0), taken, low=0.0, high=0.0)

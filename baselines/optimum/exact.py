@@ -2,116 +2,144 @@
 
 from __future__ import annotations
 
-import contextlib
 import time
+import warnings
 
-import highspy
 import numpy as np
 
 from baselines.optimum.crews import crew_model
-from baselines.optimum.lagrangian import best_dual
+from baselines.optimum.lagrangian import Dual, best_dual
+from baselines.optimum.linear import PRECISION, ProofError
 from baselines.optimum.modes import can_list, modes_of
 from baselines.optimum.seats import SeatModel
 from baselines.optimum.tangents import TangentModel
 from baselines.planner.anneal import planner
 from baselines.search.problem import Found, Problem
 from mec_env import Scenario, schedule
-from mec_env.checks import Floats, number
-from mec_env.formulas import room_of
+from mec_env.checks import Flags, Floats, number
+from mec_env.formulas import MAX_LISTED_SERVICES
 
 _MOST_SEATS = 20_000  # each brings a dozen rows, so this keeps the model within memory
-_STATUS = highspy.HighsModelStatus
 
 
 def exact(problem: Problem, time_limit: float, gap: float, moves: int) -> Found:
     """Start from the planner's placement and the Lagrangian bound; close the gap with a MILP.
 
-    Stops when objective / bound - 1 is at most `gap`, or after about `time_limit` seconds.
+    Stops when objective / bound - 1 is at most `gap`, or after about `time_limit` seconds. If
+    anything else stops it, it warns, and gives the bound that still stands.
     """
     deadline = time.monotonic() + number("time_limit", time_limit, positive=True)
-    scenario = problem.scenario
-    proof = Proof(scenario, number("gap", gap, high=1.0), deadline, planner(problem, moves))
-    modes = modes_of(scenario)
-    dual = best_dual(scenario, modes, proof.cache)
-    proof.bound = max(dual.bound, 0.0)
-    keep = dual.bound + dual.surcharge <= proof.objective * (1 + 1e-9)
-    keep &= (keep.sum(axis=1) >= modes.size)[:, None]
-    if can_list(scenario) and not proof.finished() and keep.sum() <= _MOST_SEATS:
-        with contextlib.suppress(OverflowError):  # the Lagrangian bound still stands
-            if model := crew_model(scenario, modes, keep, dual, proof.objective):
-                proof.branch(model)
-            else:
-                proof.refine(TangentModel(scenario, modes, keep, proof.objective))
-    return Found(proof.cache, proof.evaluations, bound=min(proof.bound, proof.objective))
+    gap = max(number("gap", gap, high=1.0), 10 * PRECISION)
+    proof = Proof(problem.scenario, gap, deadline, planner(problem, moves))
+    try:
+        while not proof.attempt():
+            pass
+    except ProofError as cause:
+        warnings.warn(f"exact proved no optimum, only a weaker bound: {cause}", stacklevel=2)
+    return Found(proof.cache, proof.evaluations, bound=proof.bound)
 
 
 class Proof:
-    """The best placement and bound so far, and the steps that bring them together."""
+    """The best placement and bounds so far, and the steps that bring them together."""
 
     def __init__(self, scenario: Scenario, gap: float, deadline: float, start: Found) -> None:
         self.scenario, self.gap, self.deadline = scenario, gap, deadline
         self.cache, self.evaluations = start.cache, start.evaluations
-        self.objective, self.bound = schedule(scenario, start.cache).objective, 0.0
+        self.objective = schedule(scenario, start.cache).objective
+        self.modes = modes_of(scenario)
+        self.lagrangian = self.milp = 0.0
+
+    @property
+    def bound(self) -> float:
+        """The better of the two bounds."""
+        return max(self.lagrangian, self.milp)
 
     def finished(self) -> bool:
         """Whether the gap is closed or the time is up."""
         return self.objective <= self.bound * (1 + self.gap) or time.monotonic() >= self.deadline
 
-    def _run(self, model: SeatModel, spent: float = 0.0) -> object:
-        left = max(self.deadline - time.monotonic(), 0.01)
-        model.highs.setOptionValue("time_limit", spent + left)
-        model.highs.run()
-        return model.highs.getModelStatus()
+    def _seconds(self) -> float:
+        return max(self.deadline - time.monotonic(), 0.01)
 
-    def branch(self, model: SeatModel) -> list[Floats]:
-        """Solve the MILP once, and take its bound and placements. Returns its solutions."""
-        highs = model.highs
-        model.make_integer(np.concatenate(model.binaries))
-        # Only what could beat the best placement by more than the gap is of interest.
-        cutoff = self.objective / (1 + 0.999 * self.gap) / model.unit
-        options = {"objective_bound": cutoff, "mip_rel_gap": 0.0, "mip_abs_gap": 0.0}
-        for option, value in (options | {"mip_improving_solution_save": True}).items():
-            highs.setOptionValue(option, value)
-        highs.clearSolver()
-        status = self._run(model)
-        if status not in (_STATUS.kOptimal, _STATUS.kInfeasible, _STATUS.kTimeLimit):
-            return []
-        proven = np.inf if status == _STATUS.kInfeasible else highs.getInfo().mip_dual_bound
-        self.bound = max(self.bound, min(proven, cutoff) * model.unit)
-        found = [solution.col_value for solution in highs.getSavedMipSolutions()]
-        found += [highs.getSolution().col_value] * highs.getSolution().value_valid
-        return [values for values in map(np.array, found) if self._consider(model, values)]
+    def attempt(self) -> bool:
+        """Work at the scale of the best placement. False if a far better one outdates that."""
+        dual = best_dual(self.scenario, self.modes, self.cache)
+        self.lagrangian = max(self.lagrangian, dual.bound)
+        self._check_bounds()
+        if self.finished():
+            return True
+        keep = self._seats(dual)
+        if not keep.any() and not self.cache.any():  # no other placement is left
+            self.milp = self.objective
+            return True
+        crews = crew_model(self.scenario, self.modes, keep, dual, self.objective)
+        return self._branch(crews or self._tangent_model(keep))
 
-    def _consider(self, model: SeatModel, values: Floats) -> bool:
-        cache = model.placement(values)
-        # The solver's tolerance can admit a set that is a hair too large.
-        if (cache @ self.scenario.service_storage_gb > room_of(self.scenario)).any():
-            return False
-        self.evaluations += 1
-        objective = schedule(self.scenario, cache).objective
-        if objective < self.objective:
-            self.cache, self.objective = cache, objective
-        return True
+    def _seats(self, dual: Dual) -> Flags:
+        """(M, S) the seats that a placement as good as the best could use."""
+        if not can_list(self.scenario):
+            raise ProofError(f"over {MAX_LISTED_SERVICES} services need the equal CPU split")
+        keep = dual.bound + dual.surcharge <= self.objective * (1 + 1e-9)
+        keep &= (keep.sum(axis=1) >= self.modes.size)[:, None]
+        if keep.sum() > _MOST_SEATS:
+            raise ProofError(f"the model would be too large, with over {_MOST_SEATS:,} seats")
+        return keep
 
-    def refine(self, model: TangentModel) -> None:
-        """Add tangents, first at the relaxation's solutions and then at the MILP's."""
-        highs = model.highs
+    def _tangent_model(self, keep: Flags) -> TangentModel:
+        """The model with tangents at the best placement, and at its relaxation's solutions."""
+        model = TangentModel(self.scenario, self.modes, keep, self.objective)
         model.value_exactly(self.cache, schedule(self.scenario, self.cache))
         for _ in range(20):
-            # HiGHS counts a linear programme's time from the model's first run.
-            if self.finished() or self._run(model, highs.getRunTime()) != _STATUS.kOptimal:
+            if self.finished() or not (answer := model.relax(self._seconds())):
                 break
-            self.bound = max(self.bound, highs.getInfo().objective_function_value * model.unit)
-            if not model.cut_off(np.array(highs.getSolution().col_value), 1e-3):
+            self._take(answer.bound, model.unit)
+            if not model.cut_off(answer.solutions[0], 1e-3):
                 break
+        return model
+
+    def _branch(self, model: SeatModel) -> bool:
+        """Solve the MILP, and again while its solutions correct it. Returns as `attempt` does."""
         seen: set[bytes] = set()
         while not self.finished():
-            known = len(seen)
-            for values in self.branch(model):
-                cache = model.placement(values)
-                if cache.tobytes() not in seen:
-                    seen.add(cache.tobytes())
-                    model.cut_off(values, 1e-6)
-                    model.value_exactly(cache, schedule(self.scenario, cache))
-            if len(seen) == known:
-                return
+            binaries, before = np.concatenate(model.binaries), len(seen)
+            answer = model.branch(binaries, self.objective, self.gap, self._seconds())
+            for values in answer.solutions:
+                if (seats := (values[model.seats] > 0.5).tobytes()) not in seen:
+                    seen.add(seats)
+                    self._consider(model, values)
+            if self.objective < model.unit / 2:
+                return False
+            self._take(answer.bound, model.unit)
+            if answer.out_of_time:
+                break
+            if len(seen) == before and not self.finished():
+                raise ProofError("HiGHS's tolerances hide what is left of the gap")
+        return True
+
+    def _consider(self, model: SeatModel, values: Floats) -> None:
+        """Score a solution's placement, and correct the model's view of it."""
+        if model.forbid_overfull(values):
+            return
+        cache = model.placement(values)
+        result = schedule(self.scenario, cache)
+        self.evaluations += 1
+        if result.objective < self.objective:
+            self.cache, self.objective = cache, result.objective
+        if isinstance(model, TangentModel):
+            model.cut_off(values, 1e-6)
+            model.value_exactly(cache, result)
+
+    def _take(self, bound: float, unit: float) -> None:
+        """Take a bound from HiGHS, unless it is too small for its model's scale to be trusted."""
+        if bound >= unit / 100:
+            self.milp = max(self.milp, bound)
+        self._check_bounds()
+
+    def _check_bounds(self) -> None:
+        """Give up a bound that is above a placement in hand, and all that rests on it."""
+        if self.lagrangian > self.objective:
+            self.lagrangian = self.milp = 0.0
+            raise ProofError("the Lagrangian bound contradicts a placement")
+        if self.milp > self.objective:
+            self.milp = 0.0
+            raise ProofError("HiGHS ruled out a placement that exists")

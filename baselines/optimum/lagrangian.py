@@ -7,6 +7,7 @@ costs less than pooled, so the bound holds for both.
 
 from __future__ import annotations
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from baselines.search.problem import Problem
 from mec_env import Scenario, ScenarioLike, as_scenario, schedule
 from mec_env.checks import Flags, Floats
 from mec_env.formulas import cloud_caps, cloud_prices, overload_costs, per_task
+
+SHORTFALL = 2e-9  # of a demand: the scheduler's tolerances let less than this go unserved for free
 
 
 class Dual(NamedTuple):
@@ -32,23 +35,26 @@ class Dual(NamedTuple):
     unmet: Floats  # (S,) the slope of `smooth`: the share of each demand that nobody serves
 
 
-def _best_load(price: Floats, rate: Any, own: Any, delay: Any, cap: Any) -> tuple[Floats, Floats]:
+def _best_load(
+    price: Floats, rate: Any, own: Any, delay: Any, cap: Any, epsilon: float
+) -> tuple[Floats, Floats]:
     """The load that earns a queue most, and its earnings."""
     local = rate - np.sqrt(rate / price)
     imported = rate - np.sqrt(rate / np.maximum(price - delay, 1e-100))
     load = np.clip(np.maximum(np.minimum(local, own), imported), 0.0, cap)
-    queueing = load / np.maximum(rate - load, 1e-100)
-    return load, price * load - queueing - delay * np.maximum(load - own, 0.0)
+    queueing = load / np.maximum(rate - load, epsilon)
+    earnings = price * load - queueing - delay * np.maximum(load - own, 0.0)
+    return load, np.maximum(earnings, 0.0)
 
 
 def dual_at(scenario: Scenario, modes: Modes, price: Floats, softness: float) -> Dual:
     """The bound at prices that do not exceed `overload_costs`, and a smooth stand-in for it."""
     demand, each = scenario.arrivals.sum(axis=0), per_task(scenario)
     own, delay = scenario.arrivals[modes.node], scenario.lan_delay_s[modes.node, None]
-    load, gain = _best_load(price, modes.rate, own, delay, modes.cap)
+    load, gain = _best_load(price, modes.rate, own, delay, modes.cap, scenario.epsilon)
     gain *= each * modes.scale[:, None]
-    cloud_rate, cloud_price = scenario.cloud_rate, cloud_prices(scenario)
-    served, cloud_gain = _best_load(price, cloud_rate, 0.0, cloud_price, cloud_caps(scenario))
+    cloud = scenario.cloud_rate, 0.0, cloud_prices(scenario), cloud_caps(scenario)
+    served, cloud_gain = _best_load(price, *cloud, scenario.epsilon)
     worth = (price * demand - cloud_gain) * each
 
     # A node's options: a mode with its size - 1 best services, and any other as the last.
@@ -63,7 +69,9 @@ def dual_at(scenario: Scenario, modes: Modes, price: Floats, softness: float) ->
     weight /= total[modes.node, None]
     taken = weight + certain * weight.sum(axis=1, keepdims=True)
     served += (load * taken * modes.scale[:, None]).sum(axis=0)
-    bound = float(worth.sum() - node_gain.sum())
+    # The bound can be a small difference of large sums. The margin covers their rounding too.
+    margin = SHORTFALL * (price @ (demand > 0) + node_gain.sum())
+    bound = float(worth.sum() - node_gain.sum() - margin)
     surcharge = node_gain[modes.node, None] - np.where(
         certain, option.max(1, keepdims=True), option
     )
@@ -101,4 +109,8 @@ def lagrangian_bound(scenario: ScenarioLike) -> float:
         return sum(lagrangian_bound(scenario.at(slot)) for slot in range(scenario.num_slots))
     problem = Problem(scenario, np.zeros(scenario.shape, np.bool_), 0.0, np.random.default_rng(0))
     start = planner(problem, moves=200 * scenario.num_nodes).cache
-    return max(best_dual(scenario, modes_of(scenario), start).bound, 0.0)
+    bound = best_dual(scenario, modes_of(scenario), start).bound
+    if not bound <= schedule(scenario, start).objective:
+        warnings.warn("the Lagrangian bound contradicts a placement, so 0 is given", stacklevel=2)
+        return 0.0
+    return max(bound, 0.0)

@@ -1,51 +1,141 @@
-"""Building a HiGHS model from whole arrays of variables and rows."""
+"""All use of HiGHS: building a model from whole arrays, at a scale that suits it, and solving it.
+
+HiGHS's tolerances are absolute, and it drops small coefficients. So callers write a model in their
+own units, and HiGHS gets one in which every variable runs from 0 to 1 and each row's largest
+coefficient is about 1. A term too small to count is taken out here, and its row widened by the
+most that it could add, so that no solution is lost.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from mec_env.checks import Floats
+
 Indices = NDArray[np.int64]
 Term = tuple[Any, Indices, Any]  # rows, variables and coefficients, broadcast together
 
+PRECISION = 1e-8  # of a model's unit; taken off each bound that HiGHS gives
+_UNIT = 1e3  # a model's unit, as HiGHS sees it
+_NEGLIGIBLE = 1e-6  # of a row's largest term
+_OPTIONS = {
+    "output_flag": False,
+    "threads": 1,
+    "mip_feasibility_tolerance": 1e-8,
+    "mip_abs_gap": 0.0,
+    "mip_improving_solution_save": True,
+}
+_STATUS = highspy.HighsModelStatus
+
+
+class ProofError(Exception):
+    """The gap cannot be closed. The message is the cause."""
+
+
+class Answer(NamedTuple):
+    """What HiGHS claims: a lower bound, infinite for "infeasible", and solutions, the best last."""
+
+    bound: float
+    solutions: list[Floats]
+    out_of_time: bool = False
+
 
 class LinearModel:
-    """A minimisation over variables that are 0 or more."""
+    """A minimisation over bounded variables that are 0 or more, whose optimum is about `unit`."""
 
-    def __init__(self) -> None:
-        self.highs: Any = highspy.Highs()
-        self.highs.setOptionValue("output_flag", False)
-        self.highs.setOptionValue("threads", 1)
+    def __init__(self, unit: float) -> None:
+        self.unit, self._upper = unit, np.zeros(0)
+        self._highs: Any = highspy.Highs()
+        self._set(_OPTIONS)
 
-    def variables(self, count: int, upper: Any = np.inf, cost: Any = 0.0) -> Indices:
-        """Add variables, and return their indices."""
-        indices = self.highs.getNumCol() + np.arange(count)
-        self.highs.addVars(count, np.zeros(count), np.full(count, upper, np.float64))
-        self.highs.changeColsCost(count, indices.astype(np.int32), np.full(count, cost, np.float64))
+    def _set(self, options: dict[str, Any]) -> None:
+        for option, value in options.items():
+            _check(self._highs.setOptionValue(option, value), f"the option {option}")
+
+    def variables(self, count: int, upper: Any, cost: Any = 0.0) -> Indices:
+        """Add variables, and return their indices. The tighter `upper`, the finer the scale."""
+        indices, upper = len(self._upper) + np.arange(count), np.full(count, upper, np.float64)
+        self._upper = np.concatenate([self._upper, upper])
+        costs = upper * cost * (_UNIT / self.unit)
+        _check(self._highs.addVars(count, np.zeros(count), 1.0 * (upper > 0)), "a variable")
+        _check(self._highs.changeColsCost(count, indices.astype(np.int32), costs), "a cost")
         return np.asarray(indices)
-
-    def make_integer(self, indices: Indices) -> None:
-        """Let some variables take whole values only."""
-        kinds = np.full(len(indices), highspy.HighsVarType.kInteger)
-        self.highs.changeColsIntegrality(len(indices), indices.astype(np.int32), kinds)
 
     def rows(self, count: int, *terms: Term, low: Any = -np.inf, high: Any = np.inf) -> None:
         """Add `count` rows: low <= the sum of each row's terms <= high."""
         spread = [np.broadcast_arrays(*term) for term in terms]
         row, column, value = (np.concatenate(part) for part in zip(*spread, strict=True))
-        matrix = sparse.csr_array((value * 1.0, (row, column)), (count, self.highs.getNumCol()))
-        limits = (np.full(count, limit, np.float64) for limit in (low, high))
-        status = self.highs.addRows(
-            count, *limits, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-        )
-        if status == highspy.HighsStatus.kError:
-            raise OverflowError("the model's coefficients are beyond what HiGHS takes")
+        value, largest = value * self._upper[column], np.zeros(count)
+        if not np.isfinite(value).all():
+            raise ProofError("the model's coefficients overflow")
+        np.maximum.at(largest, row, np.abs(value))
+        scale = np.ldexp(0.5, np.frexp(largest)[1])  # a power of 2, so that nothing is rounded
+        small = np.abs(value) < _NEGLIGIBLE * scale[row]
+        low = (low - np.bincount(row, np.maximum(value, 0.0) * small, count)) / scale
+        high = (high - np.bincount(row, np.minimum(value, 0.0) * small, count)) / scale
+        entries = (value / scale[row])[~small], (row[~small], column[~small])
+        matrix = sparse.csr_array(entries, (count, len(self._upper)))
+        arrays = matrix.indptr[:-1], matrix.indices, matrix.data
+        _check(self._highs.addRows(count, low, high, matrix.nnz, *arrays), "a row")
 
     def each(self, *terms: tuple[Indices, Any], low: Any = -np.inf, high: Any = np.inf) -> None:
         """Add a row for each position in the terms' equally long arrays of variables."""
         row = np.arange(len(terms[0][0]))
         self.rows(len(row), *((row, *term) for term in terms), low=low, high=high)
+
+    def relax(self, seconds: float) -> Answer | None:
+        """Solve the model before it has binaries. None if HiGHS does not find the optimum."""
+        highs = self._highs
+        # HiGHS counts a linear programme's time from the model's first run.
+        if self._run(highs.getRunTime() + seconds) != _STATUS.kOptimal:
+            return None
+        return self._answer(highs.getInfo().objective_function_value, [highs.getSolution()])
+
+    def branch(self, binaries: Indices, known: float, gap: float, seconds: float) -> Answer:
+        """Solve the MILP to a relative gap. Some solution is known to cost at most `known`.
+
+        That solution is under the cutoff but is not handed over. HiGHS has to find its equal, so
+        a search that loses solutions shows itself by a bound above `known`.
+        """
+        highs, kinds = self._highs, np.full(len(binaries), highspy.HighsVarType.kInteger)
+        highs.changeColsIntegrality(len(binaries), binaries.astype(np.int32), kinds)
+        known *= _UNIT / self.unit
+        self._set({"objective_bound": known * (1 + 1e-5), "mip_rel_gap": gap / 2})
+        highs.clearSolver()
+        highs.cbMipInterrupt.clear()
+        if gap > 1e-4:  # a wide gap can close long before that equal is found
+            enough = known / (1 + 0.99 * gap)
+            highs.cbMipInterrupt.subscribe(
+                lambda event: event.interrupt(event.data_out.mip_dual_bound >= enough)
+            )
+        status = self._run(seconds)
+        if status == _STATUS.kInfeasible:
+            return Answer(np.inf, [])
+        if status not in (_STATUS.kOptimal, _STATUS.kInterrupt, _STATUS.kTimeLimit):
+            raise ProofError(f"HiGHS ended with {highs.modelStatusToString(status)!r}")
+        last = highs.getSolution()
+        found = [*highs.getSavedMipSolutions(), *[last] * last.value_valid]
+        return self._answer(highs.getInfo().mip_dual_bound, found, status == _STATUS.kTimeLimit)
+
+    def _answer(self, bound: float, found: list[Any], out_of_time: bool = False) -> Answer:
+        solutions = [self._upper * solution.col_value for solution in found]
+        return Answer((bound / _UNIT - PRECISION) * self.unit, solutions, out_of_time)
+
+    def _run(self, seconds: float) -> object:
+        self._set({"time_limit": seconds})
+        # HiGHS fixes the size of a thread's pool of workers at its first run, and refuses another
+        # size later. On a thread of our own, neither we nor the caller meet the other's pool.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(self._highs.run).result()
+        return self._highs.getModelStatus()
+
+
+def _check(status: object, what: str) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise ProofError(f"HiGHS refused {what}")

@@ -15,12 +15,12 @@ class SeatModel(LinearModel):
     """A seat is one service in one mode of a node, so its service rate is known.
 
     A node has at most one mode, and fills it with services that fit. Only the seats in the (M, S)
-    array `keep` exist. The objective is P1's divided by `unit`.
+    array `keep` exist. Only placements that cost at most `unit` need be in the model.
     """
 
     def __init__(self, scenario: Scenario, modes: Modes, keep: Flags, unit: float) -> None:
-        super().__init__()
-        self.scenario, self.unit = scenario, unit
+        super().__init__(unit)
+        self.scenario = scenario
         self.mode, self.service = np.nonzero(keep)
         self.node = modes.node[self.mode]
         kept, mode = np.unique(self.mode, return_inverse=True)
@@ -39,3 +39,13 @@ class SeatModel(LinearModel):
         taken = values[self.seats] > 0.5
         cache[self.node[taken], self.service[taken]] = True
         return cache
+
+    def forbid_overfull(self, values: Floats) -> bool:
+        """Rule out the sets that fit only by HiGHS's tolerance. Returns whether there were any."""
+        cache = self.placement(values)
+        over = cache @ self.scenario.service_storage_gb > room_of(self.scenario)
+        if over.any():
+            inside = (cache & over[:, None])[self.node, self.service]
+            members = self.node[inside], self.seats[inside], 1.0
+            self.rows(len(over), members, high=cache.sum(axis=1) - over)
+        return bool(over.any())

@@ -13,14 +13,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from baselines.optimum.linear import Indices, Term
+from baselines.optimum.lagrangian import SHORTFALL
+from baselines.optimum.linear import PRECISION, Indices
 from baselines.optimum.modes import Modes
 from baselines.optimum.seats import SeatModel
 from mec_env import Scenario, Schedule
 from mec_env.checks import Flags, Floats
-from mec_env.formulas import cloud_caps, cloud_prices, overload_costs, per_task, service_rates
+from mec_env.formulas import cloud_caps, cloud_prices, overload_costs, service_rates
 
 _FIRST_POINTS = 1.0 - 0.8 ** np.arange(12)
+_LAST_POINT = 1.0 - 1e-4  # steeper tangents would magnify HiGHS's tolerances
 
 
 class TangentModel(SeatModel):
@@ -28,84 +30,80 @@ class TangentModel(SeatModel):
 
     def __init__(self, scenario: Scenario, modes: Modes, keep: Flags, unit: float) -> None:
         super().__init__(scenario, modes, keep, unit)
-        self.demand, self.per_task = scenario.arrivals.sum(axis=0), per_task(scenario)
+        self.demand = scenario.arrivals.sum(axis=0)
+        self.most_cost = 1.01 * unit  # of one service
         seats, services = len(self.mode), scenario.num_services
 
-        # Queues: the seats, then the clouds.
+        # Queues: the seats, then the clouds, to which every task is imported.
+        self.owner = np.concatenate([self.service, np.arange(services)])
         self.rate = np.concatenate([np.maximum(modes.rate[keep], 1e-100), scenario.cloud_rate])
-        self.most_busy = np.concatenate([modes.cap[keep], cloud_caps(scenario)]) / self.rate
+        own = np.concatenate([scenario.arrivals[self.node, self.service], np.zeros(services)])
+        delay = np.concatenate([scenario.lan_delay_s[self.node], cloud_prices(scenario)])
+        cap = np.concatenate([modes.cap[keep], cloud_caps(scenario)])
+        # No queue costs more than its service may. That keeps every term within the unit.
+        budget = self.most_cost * self.demand[self.owner]
+        cap = np.minimum(cap, own + budget / np.maximum(delay, 1e-100))
+        cap = np.minimum(cap, self.rate * budget / (1.0 + budget))
+        queueing_at_cap = cap / np.maximum(self.rate - cap, scenario.epsilon)
+        own, self.most_busy = np.minimum(own, cap) / self.rate, cap / self.rate
+
         self.used = np.concatenate([self.seats, self.variables(services, 1.0)])
-        self.busy = self.variables(seats + services, self.most_busy)
-        self.queueing = self.variables(seats + services)
-        self.imported = self.variables(seats)  # as a utilisation
+        self.busy = self.variables(len(cap), self.most_busy)
+        self.queueing = self.variables(len(cap), np.minimum(2.0 * queueing_at_cap, budget))
+        most_imported = np.minimum(self.most_busy, budget / np.maximum(delay * self.rate, 1e-100))
+        self.imported = self.variables(len(cap), most_imported)  # as a utilisation
+        self.cost = self.variables(services, self.most_cost, 1.0)
         self.each((self.used[seats:], 1.0), low=1.0)
         self.each((self.busy, 1.0), (self.used, -self.most_busy), high=0.0)
-        own = np.minimum(scenario.arrivals[self.node, self.service] / self.rate[:seats], 1.0)
-        self.each(
-            (self.busy[:seats], 1.0), (self.used[:seats], -own), (self.imported, -1.0), high=0
-        )
+        self.each((self.busy, 1.0), (self.used, -own), (self.imported, -1.0), high=0.0)
 
-        self._serve_and_pay()
+        self._serve_and_pay(delay)
+        if scenario.routing == "exact" and not isinstance(scenario.links, str):
+            self._route()
         for point in _FIRST_POINTS:
             queues = np.flatnonzero(point < self.most_busy)
             self.add_tangents(queues, np.full(len(queues), point))
         self.add_tangents(np.arange(len(self.rate)), np.minimum(self.most_busy, 0.99))
 
-    def _serve_and_pay(self) -> None:
+    def _serve_and_pay(self, delay: Floats) -> None:
         """All demand is served, or the service is overloaded and pays the penalty instead."""
-        scenario, seats = self.scenario, len(self.mode)
-        every = np.arange(scenario.num_services)
-        owner = np.concatenate([self.service, every])
-        share = self.rate * self.per_task[owner]  # of the service's demand, at utilisation 1
-        ceiling = overload_costs(scenario) / self.unit
-        possible = ceiling <= 1.0  # otherwise it costs more than the placement that set the unit
-        penalty = ceiling * possible
+        demand, every = self.demand, np.arange(len(self.demand))
+        penalty = overload_costs(self.scenario)
+        possible = (penalty <= self.most_cost) & (demand > 0)
         overloaded, unserved = (self.variables(len(every), possible) for _ in range(2))
-        cost = self.variables(len(every), cost=1.0)
         self.binaries.append(overloaded)
-        wanted = self.demand > 0
-        self.rows(
-            len(every), (owner, self.busy, share), (every, unserved, 1), low=wanted, high=wanted
-        )
+        served = self.owner, self.busy, self.rate
+        self.rows(len(every), served, (every, unserved, demand), low=demand * (1 - SHORTFALL))
         self.each((unserved, 1.0), (overloaded, -1.0), high=0.0)
-        self.each((cost, 1.0), (overloaded, -penalty), (unserved, -penalty), low=0.0)
+        self.each((self.cost, 1.0), (overloaded, -penalty), (unserved, -penalty), low=0.0)
         self.rows(
             len(every),
-            (owner, self.queueing, self.per_task[owner] / self.unit),
-            (
-                self.service,
-                self.imported,
-                (share[:seats] * scenario.lan_delay_s[self.node]) / self.unit,
-            ),
-            (every, self.busy[seats:], share[seats:] * cloud_prices(scenario) / self.unit),
-            (every, overloaded, -penalty),
-            (every, cost, -1.0),
+            (self.owner, self.queueing, 1.0),
+            (self.owner, self.imported, self.rate * delay),
+            (every, overloaded, -penalty * demand),
+            (every, self.cost, -demand),
             high=0.0,
         )
-        if scenario.routing == "exact" and not isinstance(scenario.links, str):
-            self._route(share[:seats])
 
-    def _route(self, share: Floats) -> None:
+    def _route(self) -> None:
         """Nodes serve only tasks that exist, and that a link can bring them."""
-        scenario, services, busy = (
-            self.scenario,
-            self.scenario.num_services,
-            self.busy[: len(share)],
-        )
-        arrivals = (scenario.arrivals * self.per_task).ravel()
-        first, cell = scenario.neighbours.first, self.node * services + self.service
+        scenario, services, seats = self.scenario, len(self.demand), len(self.mode)
+        arrivals, cells = scenario.arrivals.ravel(), scenario.cells
+        busy, imported, rate = self.busy[:seats], self.imported[:seats], self.rate[:seats]
+        cell = self.node * services + self.service
         if scenario.neighbours.grouped:
-            group = (first[:, None] * services + np.arange(services)).ravel()
-            limit = np.bincount(group, arrivals, scenario.cells)
-            self.rows(scenario.cells, (group[cell], busy, share), high=limit)
+            group = (scenario.neighbours.first[:, None] * services + np.arange(services)).ravel()
+            self.rows(cells, (group[cell], busy, rate), high=np.bincount(group, arrivals, cells))
             return
         pairs = np.concatenate([scenario.links, np.fliplr(scenario.links)])
         source, target = (pairs.T[:, :, None] * services + np.arange(services)).reshape(2, -1)
-        flow = self.variables(len(source))
-        brought: Term = (cell, self.imported, -share)
-        self.each((self.imported, 1.0), (busy, -1.0), high=0.0)
-        self.rows(scenario.cells, (target, flow, 1.0), brought, low=0.0, high=0.0)
-        self.rows(scenario.cells, (source, flow, 1.0), (cell, busy, share), brought, high=arrivals)
+        every, cap = np.arange(cells), np.zeros(cells)
+        np.maximum.at(cap, cell, self.most_busy[:seats] * rate)
+        local = self.variables(cells, np.minimum(arrivals, cap))
+        flow = self.variables(len(source), np.minimum(arrivals[source], cap[target]))
+        self.rows(cells, (source, flow, 1.0), (every, local, 1.0), high=arrivals)
+        self.rows(cells, (target, flow, 1.0), (every, local, 1.0), (cell, busy, -rate), low=0.0)
+        self.rows(cells, (target, flow, 1.0), (cell, imported, -rate), high=0.0)
 
     def add_tangents(self, queues: Indices, points: Floats) -> None:
         """Add a tangent to each of some queues."""
@@ -120,24 +118,28 @@ class TangentModel(SeatModel):
     def cut_off(self, values: Floats, tolerance: float) -> int:
         """Add tangents where a solution underrates a queue. Returns how many."""
         used = np.maximum(values[self.used], 1e-9)
-        points = np.clip(values[self.busy] / used, 0.0, np.minimum(self.most_busy, 1 - 1e-4))
-        true = used * points / (1.0 - points)
-        queues = np.flatnonzero(
-            (true * (1 - tolerance) > values[self.queueing] + 1e-7) & (used > 1e-4)
-        )
+        points = np.clip(values[self.busy] / used, 0.0, np.minimum(self.most_busy, _LAST_POINT))
+        missed = used * points / (1.0 - points) * (1 - tolerance) - values[self.queueing]
+        noise = PRECISION * self.unit * self.demand[self.owner]
+        queues = np.flatnonzero((missed > noise) & (used > 1e-4))
         self.add_tangents(queues, points[queues])
         return len(queues)
 
-    def seats_of(self, cache: Flags) -> Indices:
-        """The seats whose rates are a placement's."""
-        rates = service_rates(self.scenario, cache)[self.node, self.service]
-        return np.flatnonzero(np.isclose(rates, self.rate[: len(rates)], rtol=1e-9, atol=0.0))
-
     def value_exactly(self, cache: Flags, result: Schedule) -> None:
-        """Add the tangents at a placement's optimal loads."""
-        seats = self.seats_of(cache)
-        queues = np.concatenate([seats, len(self.mode) + np.arange(len(self.demand))])
+        """Add the tangents at a placement's optimal loads, and its services' costs.
+
+        A service costs no less until it gets a faster seat at some node. That row also holds
+        where tangents are too coarse, as when a service is overloaded by a hair.
+        """
+        seats, every = len(self.mode), np.arange(len(self.demand))
+        rates = service_rates(self.scenario, cache)[self.node, self.service]
+        taken = np.isclose(rates, self.rate[:seats], rtol=1e-12, atol=0.0)
         loads = np.concatenate(
-            [result.edge_load[self.node, self.service][seats], result.cloud_load]
+            [result.edge_load[self.node, self.service] * taken, result.cloud_load]
         )
-        self.add_tangents(queues, np.minimum(loads / self.rate[queues], 1 - 1e-4))
+        queues = np.flatnonzero(loads)
+        self.add_tangents(queues, np.minimum(loads / self.rate, _LAST_POINT)[queues])
+        faster = (self.rate[:seats] > rates) & ~taken & (self.most_busy[:seats] > 0)
+        cost, service = np.minimum(result.cost, self.most_cost), self.service[faster]
+        relief = service, self.seats[faster], cost[service]
+        self.rows(len(every), (every, self.cost, 1.0), relief, low=cost)

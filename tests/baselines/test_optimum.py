@@ -1,12 +1,20 @@
+import dataclasses
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 
+import highspy
 import numpy as np
 import pytest
 
 import baselines
 import mec_env
-from baselines.optimum import exact, modes
-from tests.helpers import all_placements
+from baselines.optimum import exact, lagrangian, modes
+from baselines.optimum.crews import crew_model
+from baselines.optimum.linear import LinearModel
+from experiments import build_suites
+from experiments.check_bounds import enumerated, verdict
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
 SPLITS = {
     "equal": "equal",
@@ -15,6 +23,11 @@ SPLITS = {
 }
 GRAPHS = {"full": "full", "line": [[0, 1], [1, 2], [2, 3]], "pairs": [[0, 1], [2, 3]]}
 CASES = list(itertools.product(("pooled", "exact"), SPLITS, ("traffic", "share"), GRAPHS))
+
+
+def assert_proved(solution, optimum):
+    assert solution.bound <= optimum * (1 + 1e-9)
+    assert optimum * (1 - 1e-6) <= solution.objective <= solution.bound * (1 + 1e-6)
 
 
 @pytest.mark.parametrize(("routing", "split", "outsourcing", "graph"), CASES)
@@ -29,13 +42,11 @@ def test_exact_is_enumeration_and_no_bound_is_above_it(
     ).replace(
         routing=routing, cpu_sharing=SPLITS[split], outsourcing=outsourcing, links=GRAPHS[graph]
     )
-    optimum = min(mec_env.schedule(scenario, cache).objective for cache in all_placements(scenario))
+    optimum = enumerated(scenario)[0]
     assert 0 < baselines.lagrangian_bound(scenario) <= optimum * (1 + 1e-9)
 
     def check(moves):
-        solution = baselines.solve("exact", scenario, moves=moves, time_limit=30)
-        assert solution.objective == pytest.approx(optimum, rel=2e-6)
-        assert optimum * (1 - 1e-4) <= solution.bound <= optimum * (1 + 1e-7)
+        assert_proved(baselines.solve("exact", scenario, moves=moves, time_limit=30), optimum)
 
     for moves in (0, 40):  # from poor starts, so that the MILP has to find the optimum itself
         check(moves)
@@ -43,6 +54,136 @@ def test_exact_is_enumeration_and_no_bound_is_above_it(
     check(40)
     monkeypatch.setattr(modes, "MAX_LISTED_SERVICES", 2)
     assert baselines.lagrangian_bound(scenario) <= optimum * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("first", range(0, 120, 30))
+def test_bounds_are_sound_and_nearly_always_tight_at_extreme_scales(first):
+    verdicts = [verdict(seed) for seed in range(first, first + 30)]
+    assert [one for one in verdicts if one.outcome not in ("proved", "weakened")] == []
+    assert sum(one.outcome == "proved" for one in verdicts) >= 29
+
+
+@pytest.mark.parametrize(
+    ("seed", "factor", "known"), [(42, 1e-7, 0.1036425), (41, 1e-6, 0.1005043)]
+)
+def test_a_rare_service_does_not_lift_the_bound_above_a_known_placement(seed, factor, known):
+    scenario = mec_env.random_scenario(seed, topology="radius", routing="exact")
+    scenario = scenario.replace(arrivals=scenario.arrivals * [factor, *[1] * 7])
+    assert baselines.solve("planner", scenario, seed=2).objective == pytest.approx(known, rel=1e-6)
+    assert 0 < baselines.solve("exact", scenario, time_limit=1.5).bound < known
+
+
+@pytest.mark.parametrize("crews", [True, False])
+def test_a_start_a_million_times_too_dear_does_not_set_the_scale(crews, monkeypatch):
+    scenario = mec_env.random_scenario(24, nodes=3, services=3, arrival_rate=300, epsilon=1e-6)
+    optimum = enumerated(scenario)[0]
+    assert optimum == pytest.approx(0.4230, abs=5e-5)
+    if not crews:
+        monkeypatch.setattr(exact, "crew_model", lambda *_: None)
+    assert_proved(baselines.solve("exact", scenario, moves=0), optimum)
+
+
+@pytest.mark.parametrize("crews", [True, False])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"arrivals": np.zeros((3, 3))},
+        {"arrivals": np.full((3, 3), 1e-200)},
+        {"arrivals": np.full((3, 3), 1e12)},
+        {"node_storage_gb": [0, 0, 0], "core_mbps": [1, 1, 1]},
+        {"gcycles_per_s": [0, 1e-9, 1e12]},
+        {"gcycles_per_s": [1e12] * 3, "gcycles_per_task": [1e-12, 1e-3, 1], "epsilon": 1e-12},
+        {"service_storage_gb": [50, 50.0000004, 1e-7], "node_storage_gb": [100, 100, 0]},
+        {"epsilon": 1e12},
+    ],
+)
+def test_the_ends_of_the_valid_ranges_are_proved(changes, crews, monkeypatch):
+    scenario = mec_env.random_scenario(1, nodes=3, services=3).replace(**changes)
+    if not crews:
+        monkeypatch.setattr(exact, "crew_model", lambda *_: None)
+    assert_proved(baselines.solve("exact", scenario, moves=0), enumerated(scenario)[0])
+
+
+def test_terms_too_small_for_highs_still_count():
+    model = LinearModel(unit=1.0)
+    dear, crumbs = model.variables(1, 1.0, cost=1.0), model.variables(5000, 1.0)
+    model.rows(1, (0, dear, 1.0), (0, crumbs, 1e-10), low=1.0)
+    assert model.relax(10.0).bound == pytest.approx(1 - 5000 * 1e-10, abs=2e-8)
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "cause"),
+    [
+        (lambda model: model.rows(1, (0, model.seats, 1.0), high=-1.0), "ruled out a placement"),
+        (lambda model: model.variables(1, 1.0, -model.unit / 1000), "tolerances hide"),
+        (lambda model: model.rows(1, (0, model.seats, np.inf), high=1.0), "overflow"),
+        (lambda model: model._set({"mip_max_nodes": 0}), "HiGHS ended with"),
+    ],
+)
+def test_a_failed_proof_names_its_cause_and_leaves_a_sound_bound(sabotage, cause, monkeypatch):
+    def broken(*arguments):
+        sabotage(model := crew_model(*arguments))
+        return model
+
+    monkeypatch.setattr(exact, "crew_model", broken)
+    instance = baselines.load_suite("heavy")[0]
+    with pytest.warns(UserWarning, match=cause):
+        solution = baselines.solve("exact", instance.scenario)
+    assert 0.9 * instance.best < solution.bound < instance.best * (1 - 1e-4)
+
+
+def test_a_lagrangian_bound_above_a_placement_is_given_up(monkeypatch):
+    monkeypatch.setattr(lagrangian, "SHORTFALL", -1.0)
+    scenario = mec_env.random_scenario(0, nodes=3, services=3)
+    with pytest.warns(UserWarning, match="contradicts a placement"):
+        assert baselines.solve("exact", scenario, moves=100).bound == 0
+    with pytest.warns(UserWarning, match="contradicts a placement"):
+        assert baselines.lagrangian_bound(scenario) == 0
+
+
+def test_a_scenario_beyond_the_milp_says_so(monkeypatch):
+    scenario = mec_env.random_scenario(0, nodes=3, services=13, cpu_sharing="workload")
+    with pytest.warns(UserWarning, match="equal CPU split"):
+        assert baselines.solve("exact", scenario, moves=1000).bound > 0
+    monkeypatch.setattr(exact, "_MOST_SEATS", 5)
+    with pytest.warns(UserWarning, match="too large"):
+        assert baselines.solve("exact", mec_env.random_scenario(0), moves=1000).bound > 0
+
+
+@pytest.mark.parametrize("users_first", [True, False])
+def test_highs_is_shared_with_a_program_that_uses_more_threads(users_first):
+    def users_solve():
+        highs = highspy.Highs()
+        highs.silent()
+        highs.setOptionValue("threads", 3)
+        highs.maximize(highs.addIntegral(ub=2.5))
+        assert highs.getObjectiveValue() == 2
+
+    def program():
+        if users_first:
+            users_solve()
+        instance = baselines.load_suite("heavy")[0]
+        assert_proved(baselines.solve("exact", instance.scenario), instance.best)
+        users_solve()
+
+    with ThreadPoolExecutor(1) as thread:  # on which HiGHS has never run
+        thread.submit(program).result()
+
+
+def test_a_wide_gap_is_met():
+    instance = baselines.load_suite("clusters")[3]
+    solution = baselines.solve("exact", instance.scenario, gap=0.02)
+    assert solution.objective / 1.02 <= solution.bound <= instance.best
+
+
+def test_a_suite_keeps_no_bound_that_is_not_proved_again(monkeypatch):
+    known, effort = baselines.load_suite("small")[0], build_suites.Effort(1, 30, 1000)
+    doubted = known._replace(bound=2 * known.best)
+    assert build_suites.improved(known.scenario, effort, doubted).bound < known.best
+    false = dataclasses.replace(baselines.solve("greedy", known.scenario), bound=2 * known.best)
+    monkeypatch.setattr(baselines, "solve", lambda *_, **__: false)
+    with pytest.raises(RuntimeError, match="is false"):
+        build_suites.improved(known.scenario, effort, known)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -1,0 +1,150 @@
+"""Hold `exact` to enumeration on small scenarios of extreme scales. Fails on a false bound.
+
+python -m experiments.check_bounds [COUNT [FIRST_SEED]]
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import sys
+import warnings
+from collections import Counter
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+
+import baselines
+import mec_env
+from mec_env import Scenario
+
+GAP = 1e-6  # that of `exact`
+SCHEDULER_ERROR = 1e-9  # relative; enumeration knows the optimum no better
+
+
+def _log_uniform(rng: np.random.Generator, low: float, high: float, size: Any = None) -> Any:
+    return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+
+def hard_scenario(seed: int) -> Scenario:
+    """A scenario of at most 12 cells, far from the paper's scales in one or more ways."""
+    rng = np.random.default_rng(seed)
+    nodes, services = shape = [(3, 3), (4, 3), (4, 3), (3, 4), (5, 2), (6, 2), (2, 5)][seed % 7]
+    pairs = np.array(list(itertools.combinations(range(nodes), 2)))
+    scenario = mec_env.random_scenario(
+        seed,
+        nodes=nodes,
+        services=services,
+        arrival_rate=float(rng.choice([30, 100, 200, 300, 600])),
+        core_mbps=float(rng.choice([1e-3, 5, 40, 160, 160, 1e5])),
+        node_storage_gb=(40, 160),
+        outsourcing=str(rng.choice(["traffic", "share"])),
+        outsourcing_weight=float(rng.choice([0, 6e-4, 6e-4, 6e-4, 1])),
+        routing=str(rng.choice(["pooled", "exact"])),
+        epsilon=float(rng.choice([1e-9, 1e-6, 1e-3, 0.1, 0.1, 30])),
+    )
+    weights = _log_uniform(rng, 1e-4, 1, shape) * (rng.random(shape) < 0.8)
+    scenario = scenario.replace(
+        links=pairs[rng.random(len(pairs)) < rng.choice([0.3, 0.6, 0.6, 1])],
+        cpu_sharing=["equal", "workload", weights][rng.choice(3, p=[0.5, 0.25, 0.25])],
+        lan_delay_s=scenario.lan_delay_s * rng.choice([0, 1, 1, 1, 1e3]),
+    )
+    scenario = _with_odd_demand(scenario, rng)
+    return _tightened(scenario, rng) if rng.random() < 0.3 else scenario
+
+
+def _with_odd_demand(scenario: Scenario, rng: np.random.Generator) -> Scenario:
+    """Rescale the whole demand, with or without the machines, and then some parts of it."""
+    arrivals = scenario.arrivals.copy()
+    if rng.random() < 0.5:
+        factor = _log_uniform(rng, 1e-9, 1e6) / arrivals.mean()
+        arrivals *= factor
+        if rng.random() < 0.6:
+            scenario = scenario.replace(
+                gcycles_per_s=scenario.gcycles_per_s * factor,
+                core_mbps=np.maximum(scenario.core_mbps * factor, 1e-12),
+                epsilon=max(scenario.epsilon * min(factor, 1.0), 1e-12),
+            )
+    node, service = rng.integers(scenario.shape)
+    cell = arrivals[node - 1, service - 1, None]
+    for part in (arrivals[:, service], arrivals[node], cell):
+        if rng.random() < 0.35 and part.any():
+            part *= _log_uniform(rng, 1e-9, 1e6 if rng.random() < 0.3 else 1e-2) / part.mean()
+        elif rng.random() < 0.1:
+            part *= 0.0
+    return scenario.replace(arrivals=arrivals)
+
+
+def _tightened(scenario: Scenario, rng: np.random.Generator) -> Scenario:
+    """Put the best placement within a hair of overload, or of its storage, on either side."""
+    cache, hair = enumerated(scenario)[1], rng.choice([-1, 1]) * _log_uniform(rng, 1e-10, 1e-2)
+    if rng.random() < 0.25:
+        return scenario.replace(node_storage_gb=cache @ scenario.service_storage_gb * (1 + hair))
+    low, high = np.full((2, scenario.num_services), [[1e-3], [1e3]])
+    for _ in range(45):  # bisect for the multiple of each demand that just fits
+        middle = np.sqrt(low * high)
+        trial = scenario.replace(arrivals=scenario.arrivals * middle)
+        over = mec_env.schedule(trial, cache).unserved > 0
+        low, high = np.where(over, low, middle), np.where(over, middle, high)
+    factor = np.where(rng.random(len(low)) < 0.6, low * (1 + hair), 1.0)
+    return scenario.replace(arrivals=scenario.arrivals * factor)
+
+
+def enumerated(scenario: Scenario) -> tuple[float, Any]:
+    """The least objective of all the placements that fit, and its placement."""
+    sets = np.array(list(itertools.product([False, True], repeat=scenario.num_services)))
+    sizes = sets @ scenario.service_storage_gb
+    fitting = [sets[sizes <= storage * (1 + 1e-9)] for storage in scenario.node_storage_gb]
+    caches = np.array(list(itertools.product(*fitting)))
+    objectives = [mec_env.schedule(scenario, cache).objective for cache in caches]
+    return min(objectives), caches[np.argmin(objectives)]
+
+
+class Verdict(NamedTuple):
+    """A run's outcome: "proved", "weakened", "out of time" or "false", and what it said."""
+
+    outcome: str
+    detail: str
+
+
+def verdict(seed: int) -> Verdict:
+    """Run `exact` on one scenario from a poor start. A third of the runs must use tangents."""
+    scenario = hard_scenario(seed)
+    optimum = enumerated(scenario)[0]
+    no_crews = mock.patch("baselines.optimum.exact.crew_model", return_value=None)
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        contextlib.nullcontext() if seed % 3 else no_crews,
+    ):
+        warnings.simplefilter("always")
+        solution = baselines.solve("exact", scenario, seed, moves=[0, 0, 30, 1000][seed % 4])
+    bound = solution.bound
+    assert bound is not None
+    said = "".join(f"; {warning.message}" for warning in caught)
+    detail = f"seed {seed}: bound {bound!r}, optimum {optimum!r}{said}"
+    limit = optimum * (1 + SCHEDULER_ERROR)
+    if not (bound <= limit and baselines.lagrangian_bound(scenario) <= limit):
+        return Verdict("false", detail)
+    if caught:
+        return Verdict("weakened", detail)
+    return Verdict("proved" if solution.objective <= bound * (1 + GAP) else "out of time", detail)
+
+
+def main(count: int = 2500, first: int = 0) -> None:
+    """Print each run that is not a proof, and the totals."""
+    totals = Counter(dict.fromkeys(["proved", "weakened", "out of time", "raised", "false"], 0))
+    for seed in range(first, first + count):
+        try:
+            outcome, detail = verdict(seed)
+        except RuntimeError as error:
+            outcome, detail = "raised", f"seed {seed}: {error}"
+        totals[outcome] += 1
+        if outcome != "proved":
+            print(f"{outcome}: {detail}", flush=True)
+    print(", ".join(f"{total:,} {outcome}" for outcome, total in totals.items()))
+    sys.exit(totals["false"] + totals["raised"] > 0)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
