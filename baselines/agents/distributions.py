@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+import abc
 import functools
+from typing import Any, NoReturn, Self
 
+import numpy as np
 import torch
-from torch import Tensor
+from numpy.typing import NDArray
+from sb3_contrib.common.maskable.distributions import MaskableDistribution, MaybeMasks
+from torch import Tensor, nn
+from torch.distributions import Categorical
 
 from baselines.agents.network import SET_SIZES
 from mec_env.formulas import subsets
@@ -18,26 +24,87 @@ def _pick(logits: Tensor, deterministic: bool, generator: torch.Generator | None
     if deterministic:
         return logits.argmax(-1)
     cumulative = torch.softmax(logits, -1).cumsum(-1)
-    draw = 1.0 - torch.rand(len(logits), 1, generator=generator).to(logits.device)
+    draw = 1.0 - torch.rand(logits.shape[0], 1, generator=generator).to(logits.device)
     return (cumulative < draw * cumulative[:, -1:]).sum(-1)
 
 
 @functools.cache
-@torch.inference_mode(False)  # whoever asks first, training must be able to use the result
-def _membership(services: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """(S, 2**S): who is in each set; and (S * SET_SIZES, 2**S): which of their scores count."""
-    sets = torch.from_numpy(subsets(services)).float()
-    size = torch.nn.functional.one_hot((sets.sum(1).long() - 1).clamp(0, SET_SIZES - 1), SET_SIZES)
-    return sets.T.to(device), (sets[:, :, None] * size[:, None, :]).flatten(1).T.to(device)
+def _membership(services: int) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """(S, 2**S): who is in each set; and (S * SET_SIZES, 2**S): which of their scores count.
+
+    Arrays, since a tensor would carry the trace or mode of whoever asked first.
+    """
+    sets = subsets(services).astype(np.float32)
+    size = np.eye(SET_SIZES, dtype=np.float32)[(sets.sum(1).astype(int) - 1).clip(0, SET_SIZES - 1)]
+    return sets.T, (sets[:, :, None] * size[:, None, :]).reshape(len(sets), -1).T
 
 
-class ListedSets:
+class Sets(MaskableDistribution):
+    """SB3's interface. The parameters are (B, S, SET_SIZES) scores and (B, S) shares of storage."""
+
+    def __init__(self, scores: Tensor, sizes: Tensor, masks: MaybeMasks = None) -> None:
+        self.proba_distribution(scores, sizes, masks)
+
+    def proba_distribution_net(self, latent_dim: int) -> nn.Module:
+        """A layer from a service's vector to its scores."""
+        return nn.Linear(latent_dim, SET_SIZES)
+
+    def proba_distribution(self, scores: Tensor, sizes: Tensor, masks: MaybeMasks = None) -> Self:
+        """Take new parameters."""
+        self._parameters = scores, sizes
+        self.apply_masking(masks)
+        return self
+
+    def apply_masking(self, masks: MaybeMasks) -> None:
+        """Replace the masks, which are as the environment's. None allows the sets that fit."""
+        scores, sizes = self._parameters
+        if masks is not None:
+            masks = torch.as_tensor(masks, device=scores.device).bool().reshape(scores.shape[0], -1)
+        self._prepare(scores, sizes, masks)
+
+    @abc.abstractmethod
+    def _prepare(self, scores: Tensor, sizes: Tensor, masks: Tensor | None) -> None: ...
+
+    @abc.abstractmethod
+    def get_actions(
+        self, deterministic: bool = False, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """A set for each row."""
+
+    def sample(self) -> Tensor:
+        """A drawn set for each row."""
+        return self.get_actions()
+
+    def mode(self) -> Tensor:
+        """The set that deterministic play takes in each row."""
+        return self.get_actions(deterministic=True)
+
+    def actions_from_params(
+        self, scores: Tensor, sizes: Tensor, deterministic: bool = False
+    ) -> Tensor:
+        """Take new parameters, and give a set for each row."""
+        return self.proba_distribution(scores, sizes).get_actions(deterministic)
+
+    def log_prob_from_params(self, scores: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        """Take new parameters, and give drawn sets with their log-probabilities."""
+        actions = self.actions_from_params(scores, sizes)
+        return actions, self.log_prob(actions)
+
+
+class ListedSets(Sets):
     """For Discrete actions: a softmax over all sets that fit."""
 
-    def __init__(self, scores: Tensor, sizes: Tensor, masks: Tensor | None) -> None:
-        members, counted = _membership(scores.shape[1], scores.device)
+    def _prepare(self, scores: Tensor, sizes: Tensor, masks: Tensor | None) -> None:
+        members, counted = (
+            torch.from_numpy(part).to(scores.device) for part in _membership(int(scores.shape[1]))
+        )
         legal = sizes @ members <= _ROOM if masks is None else masks
         self.logits = torch.log_softmax(torch.where(legal, scores.flatten(1) @ counted, _NEVER), -1)
+
+    @property
+    def distribution(self) -> Categorical:  # type: ignore[override]
+        """Torch's distribution over the actions, with `probs` and `logits`."""
+        return Categorical(logits=self.logits, validate_args=False)
 
     def get_actions(
         self, deterministic: bool = False, generator: torch.Generator | None = None
@@ -54,7 +121,7 @@ class ListedSets:
         return -(self.logits.clamp(min=-30.0).exp() * self.logits.clamp(min=-30.0)).sum(-1)
 
 
-class BuiltSets:
+class BuiltSets(Sets):
     """For MultiBinary actions: choose a size up to SET_SIZES, then members from large to small.
 
     Each choice is weighted by the total weight of its completions, and is open only if the
@@ -62,8 +129,8 @@ class BuiltSets:
     bind the distribution is that of `ListedSets`.
     """
 
-    def __init__(self, scores: Tensor, sizes: Tensor, masks: Tensor | None) -> None:
-        self.most = min(SET_SIZES, scores.shape[1])
+    def _prepare(self, scores: Tensor, sizes: Tensor, masks: Tensor | None) -> None:
+        self.most = min(SET_SIZES, int(scores.shape[1]))
         self.sizes, self.order = sizes.sort(dim=1, descending=True, stable=True)
         if masks is not None:
             scores = torch.where(masks[:, 1::2, None], scores, _NEVER)
@@ -71,6 +138,13 @@ class BuiltSets:
         self.scores = torch.where(self.sizes[..., None] <= _ROOM, ordered, _NEVER)
         # least[:, r]: the size of the r smallest services
         self.least = torch.nn.functional.pad(self.sizes.flip(1).cumsum(1), (1, 0))
+
+    @property
+    def distribution(self) -> NoReturn:  # type: ignore[override]
+        """There is none, since the members of a set are not independent."""
+        raise AttributeError(
+            "MultiBinary sets are too many for a table of probabilities; use log_prob or sample"
+        )
 
     def _weights(self, best: bool) -> tuple[Tensor, Tensor]:
         """Logits of the sizes, and (B, r, S, size) of taking a service with r more to follow."""
@@ -94,7 +168,10 @@ class BuiltSets:
         log_prob = torch.log_softmax(size_logits, 1)[rows, count]
         chosen = torch.zeros_like(self.sizes, dtype=torch.bool)
         last, room = torch.full_like(count, -1), torch.full_like(log_prob, _ROOM)
-        for taken in range(int(count.max())):
+        # An export must serve other observations too, whose sets may be larger.
+        jit: Any = torch.jit
+        exporting = jit.is_tracing() or torch.compiler.is_compiling()
+        for taken in range(self.most if exporting else int(count.max())):
             active, more = taken < count, (count - taken - 1).clamp(min=0)
             later = places > last[:, None]
             fits = self.sizes + self.least[rows, more, None] <= room[:, None] + 1e-6
@@ -105,7 +182,7 @@ class BuiltSets:
                 else (given & later).byte().argmax(1)
             )
             log_prob = log_prob + torch.where(active, torch.log_softmax(logits, 1)[rows, last], 0.0)
-            chosen[rows, last] |= active
+            chosen = chosen | ((places == last[:, None]) & active[:, None])
             room = room - self.sizes[rows, last]
         return chosen, log_prob
 

@@ -24,7 +24,7 @@ _OUTLOOK = 9
 
 def rows_of(observations: Tensor) -> Tensor:
     """(B, S, F) from flat observations."""
-    return observations.float().reshape(len(observations), -1, len(FEATURES))
+    return observations.float().reshape(observations.shape[0], -1, len(FEATURES))
 
 
 def column(rows: Tensor, name: str) -> Tensor:

@@ -1,28 +1,26 @@
-"""The shared network as a policy for MaskablePPO."""
+"""The shared network as a policy for MaskablePPO, PPO and A2C."""
 
 from __future__ import annotations
 
 from typing import Any
 
-import torch
 from gymnasium import spaces
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor
 
-from baselines.agents.distributions import BuiltSets, ListedSets
+from baselines.agents.distributions import BuiltSets, ListedSets, Sets
 from baselines.agents.network import ServiceNetwork, column, rows_of
 from mec_env import FEATURES, InputError
+from mec_env.checks import integer
 
 
 def decide(
     network: ServiceNetwork, observations: Tensor, discrete: bool, masks: Any = None
-) -> tuple[ListedSets | BuiltSets, Tensor]:
+) -> tuple[Sets, Tensor]:
     """The network's distribution of actions, and its values. Masks are optional."""
     rows = rows_of(observations)
     scores, values, _ = network(rows)
-    if masks is not None:
-        masks = torch.as_tensor(masks, device=rows.device).bool().reshape(len(rows), -1)
     kind = ListedSets if discrete else BuiltSets
     return kind(scores, column(rows, "size_over_storage"), masks), values
 
@@ -30,8 +28,9 @@ def decide(
 class ServicePolicy(MaskableActorCriticPolicy):
     """A policy that is indifferent to the order of services: `MaskablePPO(ServicePolicy, env)`.
 
-    Its weights do not depend on the numbers of nodes and services. It reads the flat observation
-    by feature, so observations must not be normalised. `policy_kwargs` takes `width` and `depth`.
+    It serves PPO and A2C too, since it finds the sets that fit without masks. Its weights do not
+    depend on the numbers of nodes and services. It reads the flat observation by feature, so
+    observations must not be normalised. `policy_kwargs` takes `width` and `depth`.
     """
 
     def __init__(
@@ -41,6 +40,7 @@ class ServicePolicy(MaskableActorCriticPolicy):
         lr_schedule: Schedule,
         width: int = 48,
         depth: int = 3,
+        use_sde: bool = False,  # PPO and A2C pass it, and refuse True for these actions
         **kwargs: Any,
     ) -> None:
         shape = observation_space.shape
@@ -48,7 +48,7 @@ class ServicePolicy(MaskableActorCriticPolicy):
             raise InputError(
                 'ServicePolicy reads observation="flat"; for "full", use "MultiInputPolicy"'
             )
-        self._shape = {"width": width, "depth": depth}
+        self._shape = {"width": integer("width", width, 1), "depth": integer("depth", depth)}
         super().__init__(observation_space, action_space, lr_schedule, **kwargs)
 
     def _build(self, lr_schedule: Schedule) -> None:
@@ -59,7 +59,7 @@ class ServicePolicy(MaskableActorCriticPolicy):
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | self._shape
 
-    def _decide(self, obs: Any, masks: Any) -> tuple[ListedSets | BuiltSets, Tensor]:
+    def _decide(self, obs: Any, masks: Any) -> tuple[Sets, Tensor]:
         return decide(self.network, obs, isinstance(self.action_space, spaces.Discrete), masks)
 
     def forward(
@@ -77,7 +77,7 @@ class ServicePolicy(MaskableActorCriticPolicy):
         distribution, values = self._decide(obs, action_masks)
         return values, distribution.log_prob(actions), distribution.entropy()
 
-    def get_distribution(self, obs: Any, action_masks: Any = None) -> Any:
+    def get_distribution(self, obs: Any, action_masks: Any = None) -> Sets:
         """The distribution of actions."""
         return self._decide(obs, action_masks)[0]
 
