@@ -52,6 +52,10 @@ def command(
         int | None, Option(help="The same seed gives the same run. [default: 0]")
     ] = None,
     threads: Annotated[int | None, Option(help="Threads for torch. [default: 1]")] = None,
+    decay: Annotated[
+        float | None,
+        Option(help="The last share of the steps, over which the learning rate falls to 0."),
+    ] = None,
     resume: Annotated[bool, Option("--resume", help="Continue the run in --out.")] = False,
     checkpoint_seconds: Annotated[
         float, Option(help="Time between checkpoints.")
@@ -72,6 +76,7 @@ def command(
         "seed": seed,
         "threads": threads,
         "steps": steps,
+        "decay": decay,
     }
     chosen = {key: value for key, value in chosen.items() if value is not None}
     if resume and out is None:

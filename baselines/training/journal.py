@@ -65,6 +65,11 @@ class Journal:
             save_weights(self.model.policy.network, self.run.folder / "weights.safetensors")
         self._saved = time.monotonic()
 
+    def keep_fork(self) -> None:
+        """Save the model as the start of any extension of the run."""
+        with replacing(self.run.fork_path) as scratch:
+            self.model.save(scratch)
+
     def close(self) -> None:
         """Close the event file."""
         self._events.close()

@@ -43,7 +43,7 @@ class Run:
         check_format(document, "run", FORMAT)
         if not isinstance(document.get("settings"), dict):
             raise InputError(f"{path / 'run.json'}: settings is missing")
-        return cls(path, TrainSettings.from_dict(document["settings"]))
+        return cls(path, TrainSettings.from_stored(document["settings"]))
 
     def save(self) -> None:
         """Write the settings and versions."""
@@ -59,6 +59,11 @@ class Run:
         return self.folder / "model.zip"
 
     @property
+    def fork_path(self) -> Path:
+        """The last checkpoint that a longer run would have had too."""
+        return self.folder / "fork.zip"
+
+    @property
     def options(self) -> dict[str, Any]:
         """The environment's options, with the run's own copy of its scenario."""
         options = dict(self.settings.options)
@@ -72,15 +77,15 @@ class Run:
         check_format(document, "curves file", FORMAT)
         return document
 
-    def model(self, env: Any = None) -> Any:
+    def model(self, env: Any = None, path: Path | None = None) -> Any:
         """The SB3 model. Its file holds pickles, so open only runs that you trust."""
         from baselines.training.algorithms import CLASSES  # loads torch
 
-        if not zipfile.is_zipfile(self.model_path):
-            state = "is damaged" if self.model_path.exists() else "does not exist yet"
-            raise InputError(f"{self.model_path} {state}")
+        path = path or self.model_path
+        if not zipfile.is_zipfile(path):
+            raise InputError(f"{path} {'is damaged' if path.exists() else 'does not exist yet'}")
         device = self.settings.hyper.get("device", "cpu") if env is not None else "cpu"
-        return CLASSES[self.settings.algo].load(self.model_path, env, device)
+        return CLASSES[self.settings.algo].load(path, env, device)
 
     def entrant(self) -> Entrant:
         """The trained agent, ready for `compare`. The shared network plays at any size."""

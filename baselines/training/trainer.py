@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import math
+import shutil
 import signal
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -13,7 +16,7 @@ from typing import Any
 import filelock
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.utils import set_random_seed
+from stable_baselines3.common.utils import ConstantSchedule, set_random_seed
 
 from baselines.episodes import torch_threads
 from baselines.training import imitation
@@ -24,7 +27,7 @@ from baselines.training.settings import CHECKPOINT_SECONDS, TrainSettings
 from baselines.training.validation import Validation
 from mec_env import WINDOW, InputError, as_scenario
 from mec_env.checks import integer, number
-from mec_env.files import PathLike
+from mec_env.files import PathLike, replacing
 
 Progress = Callable[[str, int, int, str], Any]  # phase, done, total, remark
 _LESSON_STEPS = 12_000
@@ -65,7 +68,7 @@ def resume(
     checkpoint_seconds: float = CHECKPOINT_SECONDS,
 ) -> Run:
     """Continue a run from its last checkpoint, to its own number of steps or a larger one."""
-    run = Run.load(folder)
+    run = stored = Run.load(folder)
     if steps is not None:
         longer = dataclasses.replace(
             run.settings, steps=integer("steps", steps, run.settings.steps)
@@ -74,9 +77,48 @@ def resume(
     with _alone_in(run.folder):
         trainer = _Trainer(run, run.options, progress, checkpoint_seconds)
         recipe = trainer.recipe
-        return trainer.finish(
-            run.model(recipe.env) if run.model_path.exists() else recipe.new_model()
-        )
+        if not run.model_path.exists():
+            return trainer.finish(recipe.new_model())
+        if run != stored:
+            _prepare_extension(stored, recipe)
+        return trainer.finish(run.model(recipe.env))
+
+
+def _prepare_extension(run: Run, recipe: Recipe) -> None:
+    """Go back to where a run left the path of a longer one, or say why it will differ from that."""
+    model, settings = run.model(), run.settings
+    done, differs = model.num_timesteps, "this will differ from an unbroken run"
+    if settings.algo == "dqn":
+        news = f"{differs}: DQN's exploration fell over {settings.steps:,} steps, "
+        news += "and its replay buffer starts again"
+    elif done <= _fork_step(settings, recipe, model):
+        return
+    elif run.fork_path.exists():
+        fork = run.model(path=run.fork_path)
+        with replacing(run.model_path) as scratch:
+            shutil.copyfile(run.fork_path, scratch)
+        news = f"going back from step {done:,} to {fork.num_timesteps:,}, the last that a longer "
+        news += "run shares, so as to end with the weights of an unbroken one"
+    elif settings.decay:
+        news = f"{differs}: the learning rate fell towards 0 at step {settings.steps:,}, "
+        news += "and now rises again"
+    else:
+        news = f"{differs}: the episodes that were under way start again"
+    warnings.warn(news, stacklevel=3)
+
+
+def _fork_step(settings: TrainSettings, recipe: Recipe, model: Any) -> int:
+    """The start of the last stretch before which nothing depends on the number of steps."""
+    stretch = math.lcm(recipe.horizon, int(model.n_steps)) * recipe.env.num_envs
+    return int(settings.steps * (1.0 - (settings.decay or 0.0))) // stretch * stretch
+
+
+def _check_finite(model: Any) -> None:
+    if not np.isfinite(model.policy.parameters_to_vector()).all():
+        raise InputError(
+            f"the weights stopped being finite by step {model.num_timesteps:,}; "
+            "train again with a lower learning_rate, or with smaller rewards"
+        ) from None
 
 
 @contextlib.contextmanager
@@ -145,13 +187,21 @@ class _Trainer(BaseCallback):
             with torch_threads(self.settings.threads), _stop_request() as self.stop:
                 self._imitate(model)
                 if (left := self.settings.steps - model.num_timesteps) > 0:
-                    model.learn(left, callback=self, reset_num_timesteps=False)
+                    self._learn(model, left)
                 self.journal.validate(final=True)
                 self.journal.checkpoint(now=True)
                 self._report_steps(model)
         finally:
             self.journal.close()
         return self.run
+
+    def _learn(self, model: Any, steps: int) -> None:
+        try:
+            model.learn(steps, callback=self, reset_num_timesteps=False)
+        except (RuntimeError, ValueError):
+            _check_finite(model)  # torch's distributions may be the first to notice
+            raise
+        _check_finite(model)
 
     def _begin_stretch(self, *position: int) -> int:
         stopping = self.stop.is_set()  # read once: a request that comes later waits its turn
@@ -190,12 +240,21 @@ class _Trainer(BaseCallback):
 
     def _on_rollout_start(self) -> None:
         model: Any = self.model
-        env = self.recipe.env
+        env, settings = self.recipe.env, self.settings
+        # SB3's own schedules go by the end of a rollout, which gives the last one a rate of 0.
+        left = 1.0 - model.num_timesteps / settings.steps
+        share = min(left / settings.decay, 1.0) if settings.decay else 1.0
+        model.lr_schedule = ConstantSchedule(self.recipe.learning_rate * share)
         if model.num_timesteps % (self.recipe.horizon * env.num_envs):
             return
+        _check_finite(model)
         self.journal.validate()
         self._report_steps(model)
         seed = self._begin_stretch(1, model.num_timesteps)
+        # With a decay of 1, going back would be starting again.
+        forks = settings.algo != "dqn" and settings.decay != 1.0
+        if forks and model.num_timesteps == _fork_step(settings, self.recipe, model):
+            self.journal.keep_fork()
         model.action_space.seed(seed)
         env.unwrapped._seeds = [seed + row // self.recipe.group for row in range(env.num_envs)]
         model._last_obs = env.reset()

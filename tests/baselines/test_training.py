@@ -17,6 +17,7 @@ from tests.helpers import COMMAND, DATA, wait_for
 
 pytestmark = pytest.mark.slow
 SMALL = {"env": "EdgeCacheSmall-v0", "hyper": {"n_envs": 16}}
+TINY = {"width": 8, "depth": 1}
 
 
 def state_of(run):
@@ -112,6 +113,56 @@ def test_imitation_learns_and_resumes(tmp_path, monkeypatch):
     np.testing.assert_array_equal(*weights)
 
 
+def weights_of(run):
+    return run.model().policy.parameters_to_vector().tolist()
+
+
+@pytest.mark.parametrize(
+    ("settings", "fork"),
+    [
+        ({"hyper": {"n_envs": 8, "policy_kwargs": TINY}}, 256),
+        ({"algo": "ppo", "network": "service", "hyper": {"n_envs": 8, "policy_kwargs": TINY}}, 256),
+        ({"algo": "a2c", "network": "service", "hyper": {"n_envs": 8, "policy_kwargs": TINY}}, 256),
+        ({"algo": "a2c", "hyper": {"policy_kwargs": {"net_arch": [8]}}}, 320),
+    ],
+)
+def test_an_extended_run_ends_as_an_unbroken_one(settings, fork, tmp_path):
+    settings = settings | {"env": "EdgeCacheSmall-v0"}
+    short = baselines.train(tmp_path / "short", steps=400, **settings)
+    before = weights_of(short)
+    with pytest.warns(UserWarning, match=f"going back from step 4.. to {fork},"):
+        longer = baselines.resume(short.folder, 700)
+    unbroken = baselines.train(tmp_path / "unbroken", steps=700, **settings)
+    assert before != weights_of(longer) == weights_of(unbroken)
+    assert longer.curves()["agent"][-1] == unbroken.curves()["agent"][-1]
+
+
+@pytest.mark.parametrize(
+    ("decay", "shares"), [(0, [1, 1, 1, 1]), (0.5, [1, 1, 1, 0.5]), (1, [1, 0.75, 0.5, 0.25])]
+)
+def test_every_rollout_is_trained_at_the_rate_of_its_start(decay, shares, tmp_path, monkeypatch):
+    rates, step = [], torch.optim.Adam.step
+
+    def spy(optimiser):
+        rates.append(optimiser.param_groups[0]["lr"])
+        step(optimiser)
+
+    monkeypatch.setattr(torch.optim.Adam, "step", spy)
+    hyper = {"n_envs": 8, "n_epochs": 1, "learning_rate": 0.01, "policy_kwargs": TINY}
+    baselines.train(tmp_path, env="EdgeCacheSmall-v0", steps=256, decay=decay, hyper=hyper)
+    assert rates == pytest.approx([0.01 * share for share in shares])
+
+
+@pytest.mark.parametrize("network", ["service", "mlp"])
+def test_a_run_that_diverges_says_so_and_keeps_its_checkpoint(network, tmp_path):
+    hyper = {"n_envs": 8, "n_steps": 8, "learning_rate": 1e12, "vf_coef": 1e12}
+    hyper["policy_kwargs"] = {"optimizer_kwargs": {"eps": 0}}  # 0 / 0 for a weight that is unused
+    with pytest.raises(InputError, match="lower learning_rate"):
+        baselines.train(tmp_path, env="EdgeCacheSmall-v0", network=network, steps=640, hyper=hyper)
+    assert np.isfinite(weights_of(baselines.Run.load(tmp_path))).all()
+
+
+@pytest.mark.filterwarnings("ignore:going back", "ignore:this will differ")
 @pytest.mark.parametrize("algo", ["maskable-ppo", "ppo", "a2c", "dqn"])
 def test_stock_algorithms_repeat_by_seed_and_extend(algo, tmp_path):
     hyper = {"n_steps": 16, "batch_size": 64} if "ppo" in algo else {}
@@ -159,7 +210,10 @@ def test_a_stored_format_1_run_opens_and_continues(tmp_path):
     for policy in (run.model(), f"pretrained:weights={run.folder / 'weights.safetensors'}"):
         objective = np.mean([baselines.solve(policy, scenario).objective for scenario in scenarios])
         assert objective == pytest.approx(stored["objective"], rel=1e-3)
-    assert stored in baselines.resume(run.folder, stored["step"] + 128).curves()["agent"][:-1]
+    with pytest.warns(UserWarning, match="will differ from an unbroken run: the learning rate"):
+        longer = baselines.resume(run.folder, stored["step"] + 128)
+    assert stored in longer.curves()["agent"][:-1]
+    assert baselines.Run.load(run.folder).settings.decay == 1
 
 
 @pytest.mark.parametrize(
@@ -173,6 +227,13 @@ def test_a_stored_format_1_run_opens_and_continues(tmp_path):
         ({"hyper": {"policy_kwargs": {"wdth": 1}}}, "SB3 refuses"),
         ({"hyper": {"n_epochs": "many"}}, "n_epochs is 'many'"),
         ({"hyper": {"n_steps": 7}}, "whole episodes"),
+        ({"hyper": {"target_kl": "low"}}, "target_kl is 'low'"),
+        ({"hyper": {"normalize_advantage": "no"}}, "true or false"),
+        ({"hyper": {"policy_kwargs": [8]}}, "must map names"),
+        ({"hyper": {"n_envs": 8, "batch_size": 191}}, "a batch of one step"),
+        ({"init": "pretrained", "hyper": {"policy_kwargs": {"depth": 2}}}, "init have 6"),
+        ({"algo": "dqn", "network": "service"}, "needs maskable-ppo, ppo or a2c"),
+        ({"decay": 2}, "decay is 2"),
         ({"hyper": {"device": "abacus"}}, "SB3 refuses"),
         ({"options": {"split": "suite"}}, "keep training and evaluation apart"),
     ],
