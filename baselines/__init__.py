@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from baselines.policies.catalogue import POLICIES
 from baselines.policies.demonstrations import demonstrations
+from baselines.policies.pipeline import Pipeline
 from baselines.policies.players import make_policy
 from baselines.policies.solving import solve
 from baselines.solution import Solution
@@ -36,6 +37,7 @@ __all__ = [
     "POLICIES",
     "SUITES",
     "Comparison",
+    "Pipeline",
     "Run",
     "ServicePolicy",
     "Solution",

@@ -11,16 +11,23 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from mec_env import EdgeCacheVectorEnv, InputError, Scenario
+from mec_env import RANKED_FEATURES, EdgeCacheVectorEnv, InputError, Scenario
 from mec_env.checks import Flags
 
 Actor = Callable[[Any, Flags], Any]  # a batch of observations and masks -> a batch of actions
 
 
-def environment_for(scenarios: Sequence[Scenario], **options: Any) -> EdgeCacheVectorEnv:
-    """A vector environment with a row for each of some scenarios of one size."""
+def environment_for(
+    scenarios: Sequence[Scenario], rounds: float | None = None, **options: Any
+) -> EdgeCacheVectorEnv:
+    """A vector environment with a row for each of some scenarios of one size.
+
+    `rounds` is a horizon that serves any number of nodes. A trace has a round for each slot.
+    """
     if len({(scenario.shape, scenario.num_slots) for scenario in scenarios}) != 1:
         raise InputError("scenarios that are played together must have the same size and length")
+    if rounds is not None and not scenarios[0].num_slots:
+        options.setdefault("horizon", max(1, round(rounds * scenarios[0].num_nodes)))
     return EdgeCacheVectorEnv(len(scenarios), scenario=scenarios[0], **options)
 
 
@@ -62,37 +69,58 @@ def play(
     return np.stack(caches, axis=1), infos
 
 
-def options_for(agent: Any) -> dict[str, str]:
-    """The action and observation forms that an SB3 model was made for."""
-    options = {}
-    if isinstance(getattr(agent, "observation_space", None), spaces.Dict):
+def options_for(agent: Any) -> dict[str, Any]:
+    """The forms of action and observation that an SB3 model's spaces show."""
+    options, seen = {}, getattr(agent, "observation_space", None)
+    if isinstance(seen, spaces.Dict) and set(seen) == {"observation", "action_mask"}:
+        options["mask"], seen = "observation", seen["observation"]
+    if isinstance(seen, spaces.Dict):
         options["observation"] = "full"
+    elif getattr(seen, "shape", None) == (len(RANKED_FEATURES),):
+        options["observation"] = "ranked"
     if isinstance(getattr(agent, "action_space", None), spaces.MultiBinary):
         options["action"] = "multibinary"
     return options
 
 
-def actor_of(agent: Any, envs: EdgeCacheVectorEnv) -> Actor:
-    """An actor from an object with SB3's `predict`, or a function of an observation and a mask."""
+def actor_of(agent: Any, envs: Any) -> Actor:
+    """An actor from an object with SB3's `predict`, or a function of an observation and a mask.
+
+    It serves one episode in each row of `envs`, and carries a recurrent model's state through it.
+    """
     if not hasattr(agent, "predict"):
         takes_mask = len(inspect.signature(agent).parameters) > 1
         return lambda observations, masks: [
             agent(_row(observations, row), *[mask] * takes_mask) for row, mask in enumerate(masks)
         ]
-    expected = envs.single_observation_space
-    if getattr(agent, "observation_space", expected) != expected:
-        nodes, services = envs.envs[0].scenario.shape
-        raise InputError(
-            f"the model was not made for these observations ({nodes} nodes, {services} services); "
-            "use instances of the size that it was trained on"
+    for kind in ("observation", "action"):
+        offered = getattr(envs, f"single_{kind}_space", None) or getattr(envs, f"{kind}_space")
+        if (own := getattr(agent, f"{kind}_space", offered)) != offered:
+            raise InputError(
+                f"the model was not made for these {kind}s: it has {_brief(own)}, and these are "
+                f"{_brief(offered)}. Use instances of the size that it was trained on, or if it "
+                "was trained behind wrappers, give them with baselines.Pipeline(model, make_env)"
+            )
+    takes, state = inspect.signature(agent.predict).parameters, None
+    starts = np.ones(envs.num_envs, np.bool_)
+
+    def act(observations: Any, masks: Flags) -> Any:
+        nonlocal state, starts
+        given = {"action_masks": masks, "state": state, "episode_start": starts}
+        actions, state = agent.predict(
+            observations, deterministic=True, **{key: given[key] for key in given if key in takes}
         )
-    masked = "action_masks" in inspect.signature(agent.predict).parameters
-    return lambda observations, masks: agent.predict(
-        observations, deterministic=True, **({"action_masks": masks} if masked else {})
-    )[0]
+        starts = np.zeros_like(starts)
+        return actions
+
+    return act
+
+
+def _brief(space: Any) -> str:
+    return "a Dict" if isinstance(space, spaces.Dict) else str(space)[:60]
 
 
 def _row(observations: Any, row: int) -> Any:
     if isinstance(observations, dict):
-        return {key: part[row] for key, part in observations.items()}
+        return {key: _row(part, row) for key, part in observations.items()}
     return observations[row]

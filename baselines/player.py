@@ -26,7 +26,7 @@ class _Remote:
         return self._venv.get_attr(name, self._index)[0]
 
 
-def _rows_of(env: Any) -> list[Any]:
+def rows_of(env: Any) -> list[Any]:
     """Something that answers like `env.unwrapped`, for each environment in `env`."""
     if hasattr(env, "env_method"):
         return [_Remote(env, index) for index in range(env.num_envs)]
@@ -52,7 +52,7 @@ class Player(abc.ABC):
     """
 
     def __init__(self, env: Any, seed: int | None) -> None:
-        self.rows, self.discrete = _rows_of(env), is_discrete(env)
+        self.rows, self.discrete = rows_of(env), is_discrete(env)
         self.rng, self.evaluations = seeded(seed), 0
         self._scenarios: dict[int, tuple[Scenario, int]] = {}
 

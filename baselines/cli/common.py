@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from baselines.policies.catalogue import POLICIES, label_of, read_pairs
-from mec_env import ENV_IDS, OPTIONS, InputError
+from mec_env import ENV_IDS, OPTIONS, InputError, checked_id
 from mec_env.checks import known_keys, unknown
 
 if TYPE_CHECKING:
@@ -24,7 +24,8 @@ POLICY_HELP = (
     f"A run folder, or NAME or NAME:key=value,... with NAME one of: {', '.join(POLICIES)}."
 )
 Env = Annotated[
-    str | None, typer.Option(help=f"One of {', '.join(ENV_IDS)}. [default: {ENV_IDS[0]}]")
+    str | None,
+    typer.Option(help=f"One of {', '.join(ENV_IDS)}, or MODULE:ID. [default: {ENV_IDS[0]}]"),
 ]
 ScenarioFile = Annotated[
     Path | None, typer.Option("--scenario", help="A scenario file, in place of random instances.")
@@ -40,10 +41,13 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.
 Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 
 
-def environment_options(pairs: list[str] | None, scenario: Path | None) -> dict[str, Any]:
-    """The options of --set and --scenario."""
+def environment_options(
+    pairs: list[str] | None, scenario: Path | None, env_id: str | None = None
+) -> dict[str, Any]:
+    """The options of --set and --scenario. A user's id may have some of its own."""
     options = read_pairs(pairs or [])
-    known_keys("option", options, OPTIONS)
+    if checked_id(env_id or ENV_IDS[0]) in ENV_IDS:
+        known_keys("option", options, OPTIONS)
     return options | ({} if scenario is None else {"scenario": scenario})
 
 

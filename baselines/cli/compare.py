@@ -14,7 +14,7 @@ from baselines.evaluation.instances import PLAY_OPTIONS
 from mec_env import DEFAULT_ID
 from mec_env.checks import choice
 
-_PAPER = ["ice", "noncooperative", "greedy"]
+_REFERENCES = ["ice", "ice-tuned", "noncooperative", "greedy"]
 
 
 def command(
@@ -37,8 +37,8 @@ def command(
 ) -> None:
     """Compare policies and trained runs on the same unseen instances.
 
-    ICE always takes part; if no policy is named, so do the paper's two baselines. Without
-    --suite, --env or --scenario, the instances are of the kind that the first run trained on.
+    ICE always takes part; if no policy is named, so do ice-tuned and the paper's two baselines.
+    Without --suite, --env or --scenario, the instances are like those of the first run.
     """
     from baselines.evaluation.comparison import compare
     from baselines.evaluation.plots import comparison_figure
@@ -50,9 +50,11 @@ def command(
     runs = {name: common.run_at(name) for name in policies or []}
     trained = [run for run in runs.values() if run is not None]
     if len(trained) == len(runs):
-        runs = dict.fromkeys(_PAPER) | runs
+        runs = dict.fromkeys(_REFERENCES) | runs
     entrants = dict(map(common.entrant_of, runs))
-    options = common.environment_options(pairs, scenario)
+    options = common.environment_options(
+        pairs, scenario, env or (trained[0].settings.env if trained else None)
+    )
     if trained and suite is None and env is None and scenario is None:
         kept = {key: value for key, value in trained[0].options.items() if key not in PLAY_OPTIONS}
         env, options = trained[0].settings.env, kept | options

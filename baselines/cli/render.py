@@ -10,10 +10,12 @@ import numpy as np
 from typer import Argument, Option
 
 from baselines.cli import common
-from baselines.episodes import actor_of, environment_for, options_for
+from baselines.episodes import actor_of, environment_for
 from baselines.evaluation.instances import held_out
 from baselines.policies.catalogue import is_scored_alone
-from baselines.policies.players import make_policy
+from baselines.policies.models import as_trained
+from baselines.policies.pipeline import Pipeline
+from baselines.policies.players import PlanPlayer, make_policy
 from baselines.policies.solving import solve
 from mec_env import DEFAULT_ID, Scenario
 from mec_env.checks import choice, integer
@@ -41,7 +43,7 @@ def command(
     kind = choice("picture type", out.suffix.lower(), (*PICTURE_TYPES, ".gif"))
     common.check_output(out, force)
     scenario = held_out(
-        env or DEFAULT_ID, common.environment_options(pairs, file), "test", 1, seed
+        env or DEFAULT_ID, common.environment_options(pairs, file, env), "test", 1, seed
     )[0]
     title, entrant = common.entrant_of(policy)
     if kind == ".gif":
@@ -60,9 +62,13 @@ def _episode(
     agent, named = entrant.policy, isinstance(entrant.policy, str)
     if named and is_scored_alone(agent):
         scenario = scenario.replace(links="none")
-    envs = environment_for(
-        [scenario], render_mode="rgb_array", **options_for(agent) | entrant.options
-    )
+    if isinstance(agent, Pipeline):  # its wrappers are not ours to draw, so replay its placements
+        caches = solve(agent, scenario, seed).caches
+        envs = environment_for([scenario], render_mode="rgb_array")
+        agent = PlanPlayer(envs, seed, lambda _, slot, *__: (caches[slot], 0))
+    else:
+        agent, rules = as_trained(agent, scenario.num_services)
+        envs = environment_for([scenario], render_mode="rgb_array", **rules | entrant.options)
     actor = actor_of(make_policy(agent, envs, seed) if named else agent, envs)
     observations, horizon = envs.reset(seed=seed)[0], envs.envs[0].horizon
     shown = set(np.linspace(0, horizon, most).round().astype(int).tolist())

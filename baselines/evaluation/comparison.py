@@ -14,9 +14,11 @@ from baselines.evaluation.statistics import estimate, interquartile_mean, ratios
 from baselines.evaluation.suites import load_suite
 from baselines.evaluation.tables import comparison_tables
 from baselines.policies.catalogue import label_of, read_policy
-from baselines.policies.solving import solve
+from baselines.policies.models import entrant_for
+from baselines.policies.solving import places_at_once, solve
+from baselines.policies.wrappers import layers_of
 from baselines.solution import Solution
-from mec_env import DEFAULT_ID, InputError, Scenario, random_scenario
+from mec_env import DEFAULT_ID, PRESETS, InputError, Scenario, checked_id, random_scenario
 from mec_env.checks import Floats, integer, show
 from mec_env.files import PathLike, check_format, read_json, write_json
 from mec_env.text import as_text
@@ -57,12 +59,13 @@ class Comparison:
         if any(value is not None for value in scores["exact_objective"]):
             pairs = zip(scores["exact_objective"], scores["objective"], strict=True)
             row["exact_objective"] = float(np.mean([exact or pooled for exact, pooled in pairs]))
-        row["ratio_to_ice"] = estimate(self.ratio(label))._asdict()
+        row["free_for_ice"] = self.scores[REFERENCE]["objective"].count(0.0)
+        row["ratio_to_ice"] = estimate(self.ratio(label)).to_dict()
         for name, references in (("best", self.best), ("bound", self.bound)):
             if references is not None:
                 gaps = self.ratio(label, references) - 1.0
-                row[f"gap_to_{name}"] = estimate(gaps)._asdict()
-                row[f"gap_to_{name}_iqm"] = estimate(gaps, interquartile_mean)._asdict()
+                row[f"gap_to_{name}"] = estimate(gaps).to_dict()
+                row[f"gap_to_{name}_iqm"] = estimate(gaps, interquartile_mean).to_dict()
         return row
 
     def to_dict(self) -> dict[str, Any]:
@@ -93,13 +96,15 @@ def scores_of(solutions: Sequence[Solution]) -> Scores:
     return {key: [getattr(solution, key) for solution in solutions] for key in keys}
 
 
-def _warm_up(policy: Any) -> None:
+def _warm_up(policy: Any, scenario: Scenario) -> None:
     """Load or compile a policy's kernels on a tiny instance, which is not the policy's time."""
     tiny = random_scenario(0, nodes=3, services=3)
+    if scenario.routing == "exact" and not isinstance(scenario.links, str):
+        tiny = tiny.replace(routing="exact", links=[[0, 1]])
     if isinstance(policy, str):
         solve(read_policy(policy)[0], tiny)
     else:
-        solve(lambda observation: 0, tiny)
+        solve(lambda observation: 0, tiny, observation="ranked")
 
 
 def run_on(
@@ -107,7 +112,7 @@ def run_on(
 ) -> Scores:
     """One policy's results. Its seed on an instance is the same for every policy."""
     seeds = np.random.SeedSequence(integer("seed", seed)).generate_state(len(scenarios)).tolist()
-    _warm_up(entrant.policy)
+    _warm_up(entrant.policy, scenarios[0])
     solutions = []
     for scenario, own_seed in zip(scenarios, seeds, strict=True):
         solutions.append(solve(entrant.policy, scenario, own_seed, **entrant.options))
@@ -132,7 +137,7 @@ def compare(
     """
     if rules := [key for key in options if key in PLAY_OPTIONS]:
         raise InputError(f"{rules[0]} does not change the instances; agents play as they were made")
-    entrants = _entrants(policies)
+    entrants = _entrants(policies, env_id, options)
     best = bound = None
     if suite is None:
         scenarios = held_out(env_id, options, "test", 32 if instances is None else instances, seed)
@@ -161,7 +166,25 @@ def compare(
     return Comparison(title, scores, best, bound)
 
 
-def _entrants(policies: Any) -> dict[str, Entrant]:
+def _entrant(policy: Any, env_id: str, options: dict[str, Any]) -> Entrant:
+    """On a user's id, a model plays behind that id's wrappers, unless it was trained elsewhere."""
+    if isinstance(policy, Entrant):
+        return policy
+    acts = hasattr(policy, "predict") or (callable(policy) and not places_at_once(policy))
+    trained_in = policy.get_env() if hasattr(policy, "get_env") else None
+    if trained_in is not None:
+        spec = getattr([*layers_of(trained_in)][-1], "spec", None)
+        acts = (
+            spec is not None
+            and spec.id == env_id.rpartition(":")[2]
+            and policy.get_vec_normalize_env() is None
+        )
+    if acts and checked_id(env_id) not in PRESETS:
+        return Entrant(*entrant_for(policy, env_id, options))
+    return Entrant(policy)
+
+
+def _entrants(policies: Any, env_id: str, options: dict[str, Any]) -> dict[str, Entrant]:
     if isinstance(policies, Mapping):
         labelled = [(str(label), policy) for label, policy in policies.items()]
     else:
@@ -169,7 +192,7 @@ def _entrants(policies: Any) -> dict[str, Entrant]:
         labelled = [(label_of(policy), policy) for policy in listed]
     entrants = {REFERENCE: Entrant(REFERENCE)}
     for label, policy in labelled:
-        entrant = policy if isinstance(policy, Entrant) else Entrant(policy)
+        entrant = _entrant(policy, env_id, options)
         if isinstance(entrant.policy, str):
             read_policy(entrant.policy)
         if entrants.setdefault(label, entrant) != entrant:

@@ -40,7 +40,8 @@ def draw_ratios(axes: Axes, samples: Mapping[str, Floats]) -> None:
         spread = np.linspace(-0.2, 0.2, values.size + 2)[1:-1]
         axes.plot(values.ravel(), row + spread, ".", color=COLOURS[0], alpha=0.3, markeredgewidth=0)
         mean, low, high = estimate(values)
-        axes.plot([low or mean, high or mean], [row, row], color="black", linewidth=2)
+        low = max(low or mean, values.min() / 2)  # a logarithmic axis has no place for 0
+        axes.plot([low, high or mean], [row, row], color="black", linewidth=2)
         axes.plot(mean, row, "D", color="black", markersize=4)
     axes.axvline(1.0, color="grey", linewidth=1, zorder=0)
     axes.set_yticks(range(len(samples)), [plain(label) for label in samples])
@@ -53,7 +54,16 @@ def draw_ratios(axes: Axes, samples: Mapping[str, Floats]) -> None:
 
 def draw_profile(axes: Axes, samples: Mapping[str, Floats]) -> None:
     """A performance profile: the share of instances that each policy solves within a gap."""
-    widest = max(1.0, *(100 * (values.max() - 1) for values in samples.values())) * 1.5
+    widest = (
+        max(
+            1.0,
+            *(
+                100 * (values.max(initial=1, where=values < np.inf) - 1)
+                for values in samples.values()
+            ),
+        )
+        * 1.5
+    )
     lines = []
     for values, style in zip(samples.values(), line_styles(), strict=False):
         gaps = np.sort(np.maximum(100 * (values - 1), 0.0))

@@ -1,7 +1,8 @@
-"""Means with bootstrap intervals."""
+"""Means with intervals that hold for few seeds and few instances."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +22,10 @@ class Estimate(NamedTuple):
     low: float | None
     high: float | None
 
+    def to_dict(self) -> dict[str, float | None]:
+        """As JSON values, which have no infinity: None stands for it."""
+        return self._asdict() | ({} if math.isfinite(self.value) else {"value": None})
+
 
 def interquartile_mean(values: Floats, axis: int = 0) -> Any:
     """The mean of the middle half."""
@@ -28,21 +33,34 @@ def interquartile_mean(values: Floats, axis: int = 0) -> Any:
 
 
 def estimate(values: ArrayLike, statistic: Callable[..., Any] = np.mean) -> Estimate:
-    """A statistic over instances, with a seeded percentile bootstrap.
+    """A statistic over instances, of values of shape (instances,) or (seeds, instances).
 
-    Values of shape (seeds, instances) are averaged over seeds, and both axes are resampled.
+    A bootstrap is too narrow on few samples. So the margin for seeds is Student's, on each seed's
+    statistic. That for instances is Student's too, on the error that a seeded bootstrap finds, or
+    on the long side of a skewed sample the bootstrap's own, widened alike. The two add as squares.
     """
-    samples, rng = np.atleast_2d(np.asarray(values, np.float64)), np.random.default_rng(0)
-    value, (seeds, instances) = float(statistic(samples.mean(axis=0))), samples.shape
-    if samples.size < 2:
+    samples = np.atleast_2d(np.asarray(values, np.float64))
+    means, (seeds, instances) = samples.mean(axis=0), samples.shape
+    value = float(statistic(means))
+    if samples.size < 2 or not np.isfinite(samples).all():
         return Estimate(value, None, None)
-    means = rng.multinomial(seeds, np.full(seeds, 1 / seeds), _RESAMPLES) @ samples / seeds
-    draws = np.take_along_axis(means, rng.integers(instances, size=means.shape), axis=1)
-    low, high = np.percentile(statistic(draws, axis=1), [2.5, 97.5])
-    return Estimate(value, float(low), float(high))
+    margins = np.zeros(2)
+    if instances > 1:
+        picks = np.random.default_rng(0).integers(instances, size=(_RESAMPLES, instances))
+        draws = statistic(means[picks], axis=1)
+        tails = np.abs(np.percentile(draws, [2.5, 97.5]) - value) / stats.norm.ppf(0.975)
+        margins = _student(instances) * np.maximum(tails, draws.std())
+    if seeds > 1:
+        margins = np.hypot(margins, _student(seeds) * statistic(samples, axis=1).std() / seeds**0.5)
+    return Estimate(value, value - float(margins[0]), value + float(margins[1]))
+
+
+def _student(count: int) -> float:
+    """From a standard error that divides by `count` to a 95% margin."""
+    return float(stats.t.ppf(0.975, count - 1)) * math.sqrt(count / (count - 1))
 
 
 def ratios(values: ArrayLike, references: ArrayLike) -> Floats:
-    """Instance by instance. Without demand both are 0, which counts as a tie."""
+    """Instance by instance. Where the reference costs 0, so does a tie; all else is infinite."""
     top, bottom = np.asarray(values, np.float64), np.asarray(references, np.float64)
-    return np.asarray(np.divide(top, bottom, out=np.ones_like(top), where=bottom > 0))
+    return np.asarray(np.divide(top, bottom, out=np.where(top > 0, np.inf, 1.0), where=bottom > 0))

@@ -9,6 +9,8 @@ from mec_env.text import Table
 
 def with_interval(estimate: dict[str, Any], form: str) -> str:
     """A value and, in brackets, its interval."""
+    if estimate["value"] is None:
+        return "infinite"
     shown = [format(round(x, 9) + 0.0, form) for x in estimate.values() if x is not None]
     return shown[0] if len(shown) == 1 else f"{shown[0]} [{shown[1]}, {shown[2]}]"
 
@@ -40,15 +42,19 @@ def comparison_tables(title: str, summaries: dict[str, dict[str, Any]]) -> list[
 
     note = "Means over the instances; lower is better."
     if "overloaded" in columns:
-        note += " An overloaded service adds a penalty, not a real delay."
+        note += "\nAn overloaded service adds a penalty, not a real delay."
+    if free := max(row["free_for_ice"] for row in summaries.values()):
+        note += (
+            f"\nICE costs 0 on {free} instances. There a ratio is 1 for a tie, or else infinite."
+        )
     tables = [table(title, columns, note)]
     if any("gap_to_best" in row for row in summaries.values()):
-        gaps = {
-            f"gap_to_{key}{suffix}": (f"to {name}:\n{statistic}", ".2%")
-            for key, name in (("best", "best known"), ("bound", "lower bound"))
-            for suffix, statistic in (("", "mean"), ("_iqm", "interquartile mean"))
-        }
-        tables.append(table("Gaps [95% interval]", gaps, ""))
+        for key, name in (("best", "best known"), ("bound", "lower bound")):
+            gaps = {
+                f"gap_to_{key}": ("mean", ".2%"),
+                f"gap_to_{key}_iqm": ("interquartile mean", ".2%"),
+            }
+            tables.append(table(f"Gap to the {name} [95% interval]", gaps, ""))
     return tables
 
 

@@ -10,8 +10,8 @@ from mec_env.compiled import Array, Worlds, below, kernel, uniform, view
 
 
 @kernel
-def run_chain(worlds: Worlds, walk: Walk, sets: FeasibleSets, omega: float, trace: Array) -> None:
-    """Run one iteration for each entry of `trace`, and record the chain's cost there.
+def run_chain(worlds: Worlds, walk: Walk, sets: FeasibleSets, trace: Array) -> None:
+    """Run an iteration for each omega in `trace`, and put the chain's cost in its place.
 
     A proposal is accepted with probability 1 / (1 + exp(rise / omega)). For a uniform u that is
     the event rise < omega * log((1 - u) / u), which cannot overflow.
@@ -21,5 +21,5 @@ def run_chain(worlds: Worlds, walk: Walk, sets: FeasibleSets, omega: float, trac
         walk.movers[0] = below(state, world.head["nodes"])
         draw_set(sets, walk.movers[0], state, walk.proposed[0])
         draw = uniform(state)
-        try_move(world, walk, 1, omega * math.log((1.0 - draw) / draw))
+        try_move(world, walk, 1, trace[iteration] * math.log((1.0 - draw) / draw))
         trace[iteration] = state["cost"]

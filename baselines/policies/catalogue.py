@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from baselines.ice.paper import ice
+from baselines.ice.tuned import ice_tuned
 from baselines.planner.anneal import MOVES, planner
+from baselines.policies.pipeline import Pipeline
 from baselines.search.problem import Found, Problem
 from baselines.simple.static import best_response, greedy, random_placement
 from mec_env import InputError, Scenario
@@ -28,6 +30,7 @@ def _exact(
 # Each search, and the defaults of those switches that `Search` handles for it.
 _SEARCHES: dict[str, tuple[Callable[..., Found], dict[str, bool]]] = {
     "ice": (ice, {"price_aware": False}),
+    "ice-tuned": (ice_tuned, {"price_aware": True}),
     "greedy": (greedy, {"cooperate": False}),
     "noncooperative": (ice, {"cooperate": False, "price_aware": False}),
     "random": (random_placement, {}),
@@ -118,6 +121,7 @@ def is_search(name: str) -> bool:
 def label_of(policy: Any) -> str:
     """A policy's name in tables. It says how Greedy and Non-cooperation are scheduled."""
     if not isinstance(policy, str):
+        policy = policy.model if isinstance(policy, Pipeline) else policy
         return str(getattr(policy, "__name__", type(policy).__name__))
     name, options = read_policy(policy)
     if is_search(name) and (search := Search(name, options)).plans_alone:

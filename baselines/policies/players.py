@@ -10,9 +10,9 @@ import numpy as np
 
 from baselines.episodes import actor_of, environment_for, play
 from baselines.ice.online import OnlineIce
-from baselines.player import Player, is_discrete
+from baselines.player import Player, is_discrete, rows_of
 from baselines.policies.catalogue import Search, is_search, read_policy
-from mec_env import InputError, Scenario
+from mec_env import RANKED_FEATURES, InputError, Scenario
 from mec_env.checks import Flags, integer
 
 Plan = Callable[[Scenario, int, Flags, np.random.Generator], tuple[Flags, int]]
@@ -59,6 +59,11 @@ def best_rollout(
 def make_policy(name: str, env: Any, seed: int | None = None, **options: Any) -> Any:
     """A named policy for an environment, with SB3's `predict`, so `evaluate_policy` takes it."""
     name, options = read_policy(name, options)
+    if rows_of(env)[0].feature_names == RANKED_FEATURES:
+        raise InputError(
+            f"{name} chooses among all sets, and the ranked view offers only some; use "
+            "baselines.solve or compare, or the same instances in the flat view"
+        )
     if is_search(name):
         search = Search(name, options)
         return PlanPlayer(env, seed, lambda *given: search.plan(*given)[:2], search.scored_alone)

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from baselines.episodes import actor_of, environment_for, options_for, play
+from baselines.episodes import actor_of, environment_for, play
 from baselines.policies.catalogue import Search, is_search, read_policy
+from baselines.policies.models import as_trained
+from baselines.policies.pipeline import Pipeline
 from baselines.policies.players import best_rollout, make_policy
 from baselines.solution import Solution, score
 from mec_env import InputError, Scenario, ScenarioLike, as_scenario
@@ -23,6 +25,7 @@ def solve(policy: Any, scenario: ScenarioLike, seed: int | None = 0, **options: 
         a name from `POLICIES`, with its options as keywords or as "name:key=value";
         an SB3 model, or a function `(observation, mask) -> action`, which plays one episode; the
             options are then the environment's, such as `horizon`;
+        a `Pipeline`: a model behind your own wrappers;
         a function whose one parameter is named `scenario`, and which returns a placement.
     """
     scenario, rng, began = as_scenario(scenario), seeded(seed), time.perf_counter()
@@ -44,17 +47,29 @@ def solve(policy: Any, scenario: ScenarioLike, seed: int | None = 0, **options: 
             player = make_policy(name, envs, seed, **options)
             caches = play(envs, [scenario], actor_of(player, envs), seed)[0][0]
             extra["evaluations"] = player.evaluations + envs.envs[0].horizon
+    elif isinstance(policy, Pipeline):
+        if options:
+            raise InputError(
+                f"a Pipeline makes its own environment; set {next(iter(options))} there"
+            )
+        caches, extra["evaluations"] = policy.play(scenario, seed)
     elif not (callable(policy) or hasattr(policy, "predict")):
         raise InputError(f"policy is {show(policy)}; it must be a name, a model or a function")
-    elif not hasattr(policy, "predict") and list(inspect.signature(policy).parameters) == [
-        "scenario"
-    ]:
+    elif places_at_once(policy):
         caches = policy(scenario)
     else:
-        envs = environment_for([scenario], **options_for(policy) | options)
-        caches = play(envs, [scenario], actor_of(policy, envs), seed)[0][0]
+        agent, rules = as_trained(policy, scenario.num_services)
+        began, envs = time.perf_counter(), environment_for([scenario], **rules | options)
+        caches = play(envs, [scenario], actor_of(agent, envs), seed)[0][0]
         extra["evaluations"] = envs.envs[0].horizon
     return score(scenario, caches, seconds=time.perf_counter() - began, **extra)
+
+
+def places_at_once(policy: Any) -> bool:
+    """Whether a model or function takes a scenario, not observations."""
+    return not hasattr(policy, "predict") and list(inspect.signature(policy).parameters) == [
+        "scenario"
+    ]
 
 
 def _search(search: Search, scenario: Scenario, rng: np.random.Generator) -> Solution:

@@ -7,13 +7,14 @@ import hashlib
 import itertools
 import json
 import re
+import sys
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from baselines.evaluation.instances import PLAY_OPTIONS, held_out
 from baselines.evaluation.suites import SUITES, load_suite
-from baselines.policies.catalogue import label_of
+from baselines.policies.catalogue import label_of, read_policy
 from baselines.training.settings import TrainSettings
 from mec_env import DEFAULT_ID, InputError, Scenario, checked_id
 from mec_env.checks import choice, integer, known_keys, show
@@ -30,7 +31,7 @@ class Job:
 
     environment: str  # its label
     label: str
-    spec: dict[str, Any]  # all that decides the result, as plain JSON; it needs no file
+    spec: dict[str, Any]  # all that decides the result, as plain JSON; "inputs" has files' digests
 
     @property
     def name(self) -> str:
@@ -41,6 +42,29 @@ class Job:
 
     def __str__(self) -> str:
         return f"{self.label} on {self.environment}, seed {self.spec['seed']}"
+
+
+def files_of(spec: dict[str, Any]) -> dict[str, Path]:
+    """The files that a job reads, where they exist: weights, and the module of a user's id."""
+    named = {"init": spec.get("train", {}).get("init")}
+    if "policy" in spec:
+        named["weights"] = read_policy(spec["policy"])[1].get("weights")
+    if module := checked_id(spec["env"]).rpartition(":")[0]:
+        named["module"] = getattr(sys.modules[module], "__file__", None)
+    paths = {
+        key: Path(str(name)).expanduser()
+        for key, name in named.items()
+        if name not in (None, "pretrained")
+    }
+    return {key: path for key, path in paths.items() if path.is_file()}
+
+
+def inputs_of(spec: dict[str, Any]) -> dict[str, Any]:
+    """What a job's spec holds of its files' contents."""
+    digests = {
+        key: hashlib.sha256(path.read_bytes()).hexdigest() for key, path in files_of(spec).items()
+    }
+    return {"inputs": digests} if digests else {}
 
 
 def read_grid(path: PathLike) -> list[Job]:
@@ -93,7 +117,7 @@ def _jobs(document: dict[str, Any], folder: Path) -> list[Job]:
         for name in {name for name in names if names.count(name) > 1}:
             raise InputError(f"more than one {kind} is labelled {name!r}; give each its own label")
     return [
-        Job(where, label, place | contender | {"seed": seed})
+        Job(where, label, place | contender | inputs_of(place | contender) | {"seed": seed})
         for (where, place), (label, contender), seed in itertools.product(
             environments, contenders, dict.fromkeys(seeds)
         )

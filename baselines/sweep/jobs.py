@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import tempfile
 import threading
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from baselines.evaluation.comparison import Entrant, run_on
 from baselines.evaluation.instances import held_out
 from baselines.evaluation.suites import load_suite
-from baselines.sweep.grid import FORMAT, Job
+from baselines.sweep.grid import FORMAT, Job, files_of, inputs_of
 from baselines.training.run import versions
 from mec_env import InputError
 from mec_env.files import check_format, read_json, replacing, write_json
@@ -29,6 +30,8 @@ class Outcome(NamedTuple):
 def do(spec: dict[str, Any]) -> Outcome:
     """Run a job. Every job of an environment is scored on the same instances."""
     result: dict[str, Any] = {"versions": versions()}
+    if "inputs" in spec and inputs_of(spec).get("inputs") != spec["inputs"]:
+        raise InputError(f"its {' or '.join(spec['inputs'])} file is not what the sweep began with")
     if spec["suite"] is None:
         scenarios = held_out(spec["env"], spec["options"], "test", spec["instances"], 0)
     else:
@@ -60,11 +63,33 @@ class Store:
 
     def load(self, job: Job) -> dict[str, Any] | None:
         """A job's result, if it has one."""
+        return self._read(job) or self._adopt(job)
+
+    def _read(self, job: Job) -> dict[str, Any] | None:
         if not self._path(job).exists():
             return None
         result: dict[str, Any] = read_json(self._path(job))
         check_format(result, f"result {self._path(job)}", FORMAT)
         return result
+
+    def _adopt(self, job: Job) -> dict[str, Any] | None:
+        """A result whose name holds no digests, if its files are older. They are then noted."""
+        spec = dict(job.spec)
+        inputs, bare = spec.pop("inputs", None), Job(job.environment, job.label, spec)
+        if inputs is None or (result := self._read(bare)) is None:
+            return None
+        if "inputs" not in result:
+            path = self._path(bare)
+            for file in files_of(spec).values():
+                if file.stat().st_mtime > path.stat().st_mtime:
+                    warnings.warn(
+                        f"{file} is newer than the result {path}, so {job} runs again; if the "
+                        "file was only copied, touch the result",
+                        stacklevel=2,
+                    )
+                    return None
+            write_json(path, result := result | {"inputs": inputs}, indent=None)
+        return result if result["inputs"] == inputs else None
 
     def save(self, job: Job, outcome: Outcome) -> None:
         """Write the run's files, and last the result, which marks the job as done."""

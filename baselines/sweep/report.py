@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from baselines.evaluation.plots import draw_ratios, line_styles, log_ticks
-from baselines.evaluation.statistics import estimate, ratios
+from baselines.evaluation.statistics import Estimate, estimate, ratios
 from baselines.evaluation.tables import with_interval
 from baselines.sweep.grid import FORMAT, Job
 from mec_env.checks import Floats
@@ -44,16 +44,19 @@ class Report:
         return groups
 
     def rows(self) -> list[dict[str, Any]]:
-        """A summary of each policy on each environment. Intervals resample seeds and instances."""
+        """A summary of each policy on each environment. Intervals cover seeds and instances."""
         return [
             {
                 "environment": environment,
                 "policy": label,
                 "seeds": len(results),
                 "objective": float(np.mean([result["scores"]["objective"] for result in results])),
-                "ratio_to_ice": estimate(_ratios(results, "ice"))._asdict(),
-                "ratio_to_ice_by_seed": _ratios(results, "ice").mean(axis=1).tolist(),
-                "gap_to_best": estimate(_ratios(results, "best") - 1)._asdict()
+                "ratio_to_ice": estimate(_ratios(results, "ice")).to_dict(),
+                "ratio_to_ice_by_seed": [
+                    Estimate(mean, None, None).to_dict()["value"]
+                    for mean in _ratios(results, "ice").mean(axis=1).tolist()
+                ],
+                "gap_to_best": estimate(_ratios(results, "best") - 1).to_dict()
                 if "best" in results[0]
                 else None,
             }
@@ -83,13 +86,18 @@ class Report:
                 str(row["seeds"]),
                 f"{row['objective']:#.4g}",
                 with_interval(row["ratio_to_ice"], ".3f"),
-                f"{max(row['ratio_to_ice_by_seed']):.3f}",
+                "infinite"
+                if None in (by_seed := row["ratio_to_ice_by_seed"])
+                else f"{max(by_seed):.3f}",
                 with_interval(row["gap_to_best"], ".2%") if row["gap_to_best"] else "-",
             ]
             for row in self.rows()
         ]
         title = f"Jobs: {len(self.results)} done ({self.ran} just now), {len(self.failures)} failed"
-        return Table(title, header, rows, "Means with 95% intervals; lower is better.", labels=2)
+        note = "Means with 95% intervals; lower is better."
+        if any(row[2] == "1" for row in rows):
+            note += " With one seed, an interval says nothing of other seeds."
+        return Table(title, header, rows, note, labels=2)
 
     def __str__(self) -> str:
         failed = [printable(f"FAILED {job}: {cause}") for job, cause in self.failures.items()]

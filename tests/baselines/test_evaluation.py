@@ -17,7 +17,38 @@ def test_intervals_agree_with_theory():
     assert estimate(values)[1:] == pytest.approx(expected, abs=0.015)
     assert estimate([1, 2, 3, 100], interquartile_mean).value == 2.5
     assert estimate([3.0]) == (3.0, None, None)
-    assert estimate(np.outer([1, 2, 3], np.ones(50))) == pytest.approx((2, 1, 3))
+    expected = stats.t.interval(0.95, 2, 2, stats.sem([1, 2, 3]))
+    assert estimate(np.outer([1, 2, 3], np.ones(50)))[1:] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("seeds", "instances", "by_seed", "by_instance"),
+    [(3, 32, 1, 0.1), (3, 32, 1, 3), (3, 32, 0.1, 3), (2, 8, 1, 1), (1, 3, 0, 1), (1, 16, 0, 1)],
+)
+def test_intervals_cover_the_truth_with_few_samples(
+    seeds, instances, by_seed, by_instance, monkeypatch
+):
+    monkeypatch.setattr("baselines.evaluation.statistics._RESAMPLES", 400)
+    rng, covered = np.random.default_rng(0), 0
+    for _ in range(600):  # instances are skewed, as gaps are
+        values = by_seed * rng.normal(size=(seeds, 1)) + by_instance * (
+            rng.gamma(4, 0.5, instances) - 2
+        )
+        _, low, high = estimate(values + 0.3 * rng.normal(size=values.shape))
+        covered += low <= 0 <= high
+    assert 0.92 <= covered / 600 < 0.998
+
+
+def test_a_cost_where_ice_has_none_is_no_tie(tmp_path):
+    comparison = baselines.compare(
+        "greedy", instances=2, arrival_rate=0, nodes=2, slots=2, loading_price=1e-3
+    )
+    assert comparison.ratio("greedy (no links)").tolist() == [np.inf] * 2
+    assert "infinite" in str(comparison).splitlines()[5]
+    assert "ICE costs 0 on 2 instances" in str(comparison)
+    comparison.save(tmp_path / "results.json")
+    assert baselines.Comparison.load(tmp_path / "results.json") == comparison
+    assert pixels(comparison_figure(comparison)).std() > 0
 
 
 def test_a_users_functions_are_scored_on_a_suite_in_one_call(tmp_path):

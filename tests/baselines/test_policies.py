@@ -10,7 +10,11 @@ import baselines
 import mec_env
 from mec_env import InputError
 
-QUICK = {"planner": {"moves": 3000}, "exact": {"moves": 3000, "time_limit": 0.5}}
+QUICK = {
+    "ice-tuned": {"iterations": 3000},
+    "planner": {"moves": 3000},
+    "exact": {"moves": 3000, "time_limit": 0.5},
+}
 every_policy = pytest.mark.parametrize("name", baselines.POLICIES)
 
 

@@ -45,6 +45,23 @@ def test_ice_returns_the_best_placement_of_its_trace():
     ).all()
 
 
+def test_tuned_ice_is_near_the_optimum_whatever_the_unit_of_time():
+    suite = baselines.load_suite("default")[:8]
+    found = [baselines.solve("ice-tuned", one.scenario) for one in suite]
+    assert np.mean([new.objective / one.best for new, one in zip(found, suite, strict=True)]) < 1.04
+    assert (len(found[0].trace), found[0].evaluations) == (100_000, 100_000)
+    assert found[0].objective == pytest.approx(found[0].trace.min())
+    scenario = suite[0].scenario
+    powers = {"arrivals": 1, "gcycles_per_s": 1, "core_mbps": 1, "epsilon": 1}
+    powers |= {"lan_delay_s": -1, "outsourcing_weight": -2}
+    faster = scenario.replace(
+        **{key: getattr(scenario, key) * 1024.0**power for key, power in powers.items()}
+    )
+    assert baselines.solve("ice-tuned", faster).objective == pytest.approx(
+        found[0].objective / 1024
+    )
+
+
 def test_the_acceptance_rule_is_logistic_and_does_not_overflow():
     rng = np.random.default_rng(0)
     assert np.mean([accepts(2.0, 2.0, rng) for _ in range(20_000)]) == pytest.approx(

@@ -1,5 +1,6 @@
 import contextlib
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -9,7 +10,9 @@ import pytest
 from distributed import Client
 
 import baselines
+from baselines.agents.pretrained import SHIPPED
 from baselines.sweep.grid import read_grid
+from baselines.sweep.jobs import Outcome, Store
 from baselines.sweep.runner import sweep
 from mec_env import InputError
 from tests.helpers import COMMAND, DATA, wait_for
@@ -126,6 +129,39 @@ def test_a_stored_format_1_sweep_is_not_run_again(tmp_path):
     folder = shutil.copytree(DATA / "sweep_format_1", tmp_path / "sweep")
     report = sweep(folder / "grid.toml", folder, workers=0)
     assert (report.ran, len(report.rows())) == (0, 2)
+
+
+@pytest.mark.parametrize("without_digests", [False, True])
+def test_a_result_is_reused_only_while_its_weights_stay(without_digests, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    grid = 'environments = ["small"]\npolicies = ["pretrained:weights=w"]\ninstances = 2'
+    Path("grid.toml").write_text(grid)
+    old, scenario = (
+        DATA / "run_format_1" / "weights.safetensors",
+        baselines.load_suite("small")[1].scenario,
+    )
+    shutil.copy(old, "w")
+    with monkeypatch.context() as patch:
+        if without_digests:  # as format 1 first named its results
+            patch.setattr("baselines.sweep.grid.inputs_of", lambda spec: {})
+        sweep("grid.toml", "out", workers=0)
+    for weights, ran in ((old, 0), (SHIPPED, 1), (SHIPPED, 0), (old, 0)):
+        shutil.copy2(weights, "w")
+        os.utime("w", (0, 0))
+        report = sweep("grid.toml", "out", workers=0)
+        expected = baselines.solve("pretrained", scenario, weights=weights).objective
+        assert (report.ran, numbers(report)[0][1][1]) == (ran, expected)
+
+
+def test_a_result_without_digests_is_not_trusted_over_a_newer_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("grid.toml").write_text('algorithms = [{ algo = "maskable-ppo", init = "w" }]')
+    (bare,), store = read_grid("grid.toml"), Store(tmp_path)
+    store.save(bare, Outcome({}, {}))
+    shutil.copy(SHIPPED, "w")
+    os.utime("w", (2**32, 2**32))
+    with pytest.warns(UserWarning, match="w is newer than the result"):
+        assert store.load(*read_grid("grid.toml")) is None
 
 
 @pytest.mark.parametrize(

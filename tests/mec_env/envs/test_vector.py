@@ -30,6 +30,10 @@ SETUPS = [(env_id, {}) for env_id in mec_env.ENV_IDS] + [
     ("EdgeCache-v0", {"topology": "radius", "routing": "exact", "reward": "improvement"}),
     ("EdgeCache-v0", {"generator": any_size, "routing": "exact"}),
     ("EdgeCacheDynamic-v0", {"scenario": mec_env.random_scenario(0, nodes=3, slots=9), "slots": 2}),
+    ("EdgeCacheSmall-v0", {"mask": "info", "max_episode_steps": 5}),
+    ("EdgeCacheSmall-v0", {"mask": "observation", "max_episode_steps": 8}),
+    ("EdgeCacheRanked-v0", {"generator": any_size, "max_episode_steps": 4, "mask": "info"}),
+    ("EdgeCacheDynamic-v0", {"nodes": 3, "max_episode_steps": 6}),
 ]
 
 
@@ -62,11 +66,11 @@ def test_the_native_vector_environment_is_sync_vector_env(env_id, options, mode)
         assert data_equivalence(ours[:-1], theirs[:-1], exact=True)
         assert_same_infos(ours[-1], theirs[-1])
         np.testing.assert_array_equal(native.action_masks(), plain.call("action_masks"))
-        if ends.min() == 3:
+        if ends.min() >= 3:
             break
         actions = native.action_space.sample()
         ours, theirs = native.step(actions), plain.step(actions)
-        ends += ours[2]
+        ends += ours[2] | ours[3]
 
 
 @pytest.mark.parametrize(("env_id", "options"), SETUPS)
@@ -84,7 +88,7 @@ def test_the_native_sb3_environment_is_dummy_vec_env(env_id, options):
         actions = np.array([native.action_space.sample() for _ in range(3)])
         ours, theirs = native.step(actions), plain.step(actions)
         np.testing.assert_equal(ours, theirs)
-        assert native.reset_infos == plain.reset_infos
+        np.testing.assert_equal(native.reset_infos, plain.reset_infos)
         ends += ours[2]
 
 

@@ -1,0 +1,47 @@
+"""ICE at its best: the paper's moves and acceptance rule, with an omega that is cooled."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from baselines.ice.paper import sample
+from baselines.search.problem import Found, Problem
+from baselines.search.sets import feasible_sets
+from mec_env import schedule
+from mec_env.checks import integer
+
+ITERATIONS = 100_000
+# Omegas are in units of a typical service's cost. They were tuned on the validation split.
+_COOLINGS, _FIRST, _LAST, _COLD = (
+    8,
+    0.6,
+    0.12,
+    0.04,
+)  # for 12 nodes or more; fewer can bear more heat
+_DESCENT = 0.003
+
+
+def ice_tuned(problem: Problem, iterations: int = ITERATIONS) -> Found:
+    """Descend until the chain is stuck; then heat and cool it from its best, ever less hot."""
+    left = integer("iterations", iterations, 0, 10**9)
+    sets, best, traces = feasible_sets(problem.scenario), problem.start, [np.empty(0)]
+
+    def cool(count: int, hot: float, cold: float) -> None:
+        nonlocal best, left
+        costs = schedule(problem.scenario, best).cost
+        unit = np.exp(np.log(costs[costs > 0]).mean()) if costs.any() else 1e-12
+        omegas = unit * np.geomspace(hot, cold, min(count, left))
+        best, left = sample(problem, sets, best, omegas).cache, left - len(omegas)
+        traces.append(omegas)
+
+    nodes = problem.scenario.num_nodes
+    stretch = max(iterations // 50, 100 * nodes)
+    while left:
+        cool(stretch, _DESCENT, _DESCENT)
+        if traces[-1][-1] > traces[-1][len(traces[-1]) // 2] * (1 - 1e-3):
+            break
+    each, heat = max(left - stretch, 0) // _COOLINGS, max(1.0, 12 / nodes) ** 0.75
+    for hot in heat * np.geomspace(_FIRST, _LAST, _COOLINGS):
+        cool(each, hot, heat * _COLD)
+    cool(left, _DESCENT, _DESCENT)
+    return Found(best, iterations, np.concatenate(traces))

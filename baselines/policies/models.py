@@ -1,0 +1,88 @@
+"""Letting a user's model play as it was trained, or refusing to score it."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from typing import Any
+
+from baselines.episodes import options_for
+from baselines.policies.pipeline import Pipeline
+from baselines.policies.wrappers import (
+    changing_wrapper,
+    could_be_shown,
+    is_kind,
+    layers_of,
+    may_change_play,
+)
+from mec_env import FEATURES, EdgeCacheEnv, InputError, Scenario, make_env
+
+_ADVICE = "give its wrappers with baselines.Pipeline(model, make_env)"
+
+
+def as_trained(model: Any, services: int) -> tuple[Any, dict[str, Any]]:
+    """What to play in place of a model or function, and the environment's options for it."""
+    options = options_for(model)
+    if not is_kind(model, "BaseAlgorithm"):
+        return model, options
+    layers = list(layers_of(model.get_env()))
+    if name := changing_wrapper(model.get_env()):
+        raise InputError(
+            f"the model was trained behind {name}, which changes what it sees or does; {_ADVICE}"
+        )
+    if layers and is_kind(layers[-1], "Row"):
+        options |= rules_of(layers[-1])
+    if scalers := [layer for layer in layers if is_kind(layer, "VecNormalize") and layer.norm_obs]:
+        return _normalising(model, scalers), options
+    if model._last_obs is not None and not could_be_shown(model._last_obs):
+        cause = "a wrapper that changes observations"
+        if model._last_original_obs is not None:
+            cause = "VecNormalize, whose statistics it does not hold"
+        raise InputError(f"the model was trained behind {cause}; {_ADVICE}")
+    other_size = model.observation_space.shape != (services * len(FEATURES),)
+    if is_kind(model.policy, "ServicePolicy") and other_size:
+        from baselines.agents.pretrained import Agent
+
+        options.pop("action", None)
+        return Agent(model.policy.network), options
+    return model, options
+
+
+def _normalising(model: Any, scalers: list[Any]) -> Any:
+    """The model behind its own statistics. `normalize_obs` never updates them."""
+
+    @functools.wraps(model.predict)
+    def predict(observation: Any, *args: Any, **kwargs: Any) -> Any:
+        for scaler in reversed(scalers):
+            observation = scaler.normalize_obs(observation)
+        return model.predict(observation, *args, **kwargs)
+
+    twin = copy.copy(model)
+    twin.predict = predict
+    return twin
+
+
+def rules_of(env: EdgeCacheEnv) -> dict[str, Any]:
+    """How an unwrapped environment is played, as options that serve instances of any size."""
+    options = env.options
+    rules = {
+        key: options[key] for key in ("action", "observation", "mask", "order") if key in options
+    }
+    if options.get("horizon") is not None:
+        nodes = env.get_wrapper_attr("nodes") or env.held_out("validation", 1)[0].num_nodes
+        rules["rounds"] = options["horizon"] / nodes
+    return rules
+
+
+def entrant_for(model: Any, env_id: str, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """A policy and options for `solve`, by which a model plays any scenario as an id has it."""
+    env = make_env(env_id, **options)
+    if not may_change_play(env):
+        return model, rules_of(env.unwrapped)
+
+    def playing(scenario: Scenario) -> Any:
+        wrapped = make_env(env_id, **options)
+        wrapped.unwrapped.configure(scenario=scenario)
+        return wrapped
+
+    return Pipeline(model, playing), {}

@@ -1,0 +1,108 @@
+"""What can be told of the wrappers between a model and the environment."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
+
+from mec_env import FEATURES, RANKED_FEATURES
+
+# By name, so that nothing here loads torch. These leave observations and actions as they are.
+_HARMLESS = {
+    "Monitor",
+    "OrderEnforcing",
+    "PassiveEnvChecker",
+    "RecordEpisodeStatistics",
+    "RewardWrapper",
+    "VecCheckNan",
+    "VecMonitor",
+    "VecVideoRecorder",
+}
+
+
+def layers_of(env: Any) -> Iterator[Any]:
+    """An Env or VecEnv and all beneath it, along its first sub-environment, in this process."""
+    while env is not None:
+        yield env
+        inside = vars(env)
+        env = inside.get("venv") or inside.get("env") or next(iter(inside.get("envs", ())), None)
+
+
+def is_kind(layer: Any, *names: str) -> bool:
+    """Whether a layer's class, or one that it inherits from, has one of some names."""
+    return any(kind.__name__ in names for kind in type(layer).__mro__)
+
+
+def may_change_play(env: Any) -> bool:
+    """Whether any wrapper is not known to leave observations and actions alone."""
+    wrappers = (layer for layer in layers_of(env) if is_kind(layer, "Wrapper", "VecEnvWrapper"))
+    return not all(is_kind(layer, *_HARMLESS) for layer in wrappers)
+
+
+def changing_wrapper(env: Any) -> str | None:
+    """The name of a wrapper that surely changes observations or actions; VecNormalize aside."""
+    for layer in layers_of(env):
+        if is_kind(layer, "SubprocVecEnv") and not layer.closed:
+            for kind in (gymnasium.ObservationWrapper, gymnasium.ActionWrapper):
+                if layer.env_is_wrapped(kind, 0)[0]:
+                    return kind.__name__
+        elif is_kind(layer, "VecFrameStack", "StickyAction") or any(
+            isinstance(layer, kind) and _changes_samples(layer, what)
+            for kind, what in (
+                (gymnasium.ObservationWrapper, "observation"),
+                (gymnasium.ActionWrapper, "action"),
+            )
+        ):
+            return type(layer).__name__
+    return None
+
+
+def _changes_samples(wrapper: Any, what: str) -> bool:
+    try:  # on copies, as a wrapper may keep statistics, and a space has a random state
+        twin = copy.deepcopy(wrapper, {id(wrapper.env): wrapper.env})
+        space = copy.deepcopy(
+            getattr(wrapper.env if what == "observation" else wrapper, f"{what}_space")
+        )
+        space.seed(0)
+        samples = [space.sample() for _ in range(8)]
+        return not all(
+            data_equivalence(
+                np.asarray(getattr(twin, what)(copy.deepcopy(one))), np.asarray(one), exact=True
+            )
+            for one in samples
+        )
+    except Exception:  # it needs more than the value, so it is no identity
+        return True
+
+
+def could_be_shown(observations: Any) -> bool:
+    """False if no view gives such observations: their flags, or what rows share, have changed."""
+    if isinstance(observations, dict):
+        inner = observations.get("observation")
+        return (
+            all(np.min(part) >= 0 for part in observations.values())
+            if inner is None
+            else could_be_shown(inner)
+        )
+    if np.shape(observations)[-1] == len(RANKED_FEATURES):
+        flags = [name.endswith(("_cached", "last_round")) for name in RANKED_FEATURES]
+        return bool(np.isin(observations[..., flags], (0, 1)).all())
+    if np.shape(observations)[-1] % len(FEATURES):
+        return False
+    rows = np.reshape(observations, (len(observations), -1, len(FEATURES)))
+    named = dict(zip(FEATURES, rows.T, strict=True))
+    shared = rows[..., FEATURES.index("cpu") :]
+    share = np.minimum(named["size"] / np.maximum(3.0 * named["storage"], 1e-30), 2.0)
+    unclipped = (named["size"] < 10) & (named["storage"] < 10)
+    return bool(
+        np.isin([named["cached"], named["last_round"]], (0, 1)).all()
+        and (shared == shared[:, :1]).all()
+        and np.allclose(
+            named["size_over_storage"][unclipped], share[unclipped], rtol=1e-3, atol=1e-3
+        )
+    )
