@@ -104,10 +104,11 @@ def _jobs(document: dict[str, Any], folder: Path) -> list[Job]:
         (label_of(str(name)), {"policy": name}) for name in _listed(document, "policies", [])
     ]
     for entry in _listed(document, "algorithms", []):
-        table = _table(entry, "algorithm", "algo", _ALGORITHM_KEYS)
+        table = _table(entry, "algorithm", "algo", (*_ALGORITHM_KEYS, "decay"))
         label = table.pop("label", None)
         settings = TrainSettings(**{"steps": document.get("steps", TrainSettings.steps)} | table)
         train = {key: getattr(settings, key) for key in _ALGORITHM_KEYS[1:]}
+        train |= {"decay": settings.decay} if "decay" in table else {}  # or names would change
         contenders.append((str(label or f"{settings.algo} ({settings.network})"), {"train": train}))
     if not contenders:
         raise InputError("there is nothing to run; list policies or algorithms")

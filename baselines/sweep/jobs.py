@@ -13,6 +13,7 @@ from baselines.evaluation.instances import held_out
 from baselines.evaluation.suites import load_suite
 from baselines.sweep.grid import FORMAT, Job, files_of, inputs_of
 from baselines.training.run import versions
+from baselines.training.settings import TrainSettings
 from mec_env import InputError
 from mec_env.files import check_format, read_json, replacing, write_json
 
@@ -42,6 +43,7 @@ def do(spec: dict[str, Any]) -> Outcome:
         from baselines.training.trainer import train  # loads torch
 
         settings = spec["train"] | {"options": spec["options"] | spec["train"]["options"]}
+        settings["decay"] = TrainSettings.from_stored(spec["train"]).decay
         with _ONE_TRAINING, tempfile.TemporaryDirectory() as folder:
             run = train(folder, env=spec["env"], seed=spec["seed"], **settings)
             entrant, result["curves"] = run.entrant(), run.curves()
