@@ -27,9 +27,9 @@ EFFORTS = {
     "default": Effort(64, 60, 120_000),
     "small": Effort(64, 60, 120_000),
     "clusters": Effort(32, 60, 240_000),
-    "heavy": Effort(32, 30, 480_000),
+    "heavy": Effort(32, 120, 480_000),
     "large": Effort(16, 0.001, 3_000_000),  # the MILP adds nothing to the Lagrangian bound here
-    "dynamic": Effort(16, 2, 60_000),
+    "dynamic": Effort(16, 10, 60_000),
 }
 
 
