@@ -3,7 +3,7 @@ BIN := .venv/bin
 SEED ?= 0
 OUT := runs/quickstart-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: install quickstart test lint
+.PHONY: install quickstart test lint docs test-oldest
 
 install: .venv/.installed
 
@@ -28,3 +28,15 @@ lint: .venv/.developing
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.installed
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[docs]"
+	$(BIN)/mkdocs build --quiet
+
+# The tests, on the lowest version of each dependency that pyproject.toml allows. Not part of CI.
+test-oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	sed -E 's/\[[a-z,]+\]//' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | grep -v setuptools \
+		| sed 's/>=/==/' > .venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/constraints.txt -e ".[dev]"
+	.venv-oldest/bin/python -m pytest -n 2 --dist loadfile -q

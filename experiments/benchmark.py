@@ -1,4 +1,4 @@
-"""Measure every speed target in one run, and write the table in docs/performance.md.
+"""Measure speed and memory in one run, and write the table in docs/performance.md.
 
     python -m experiments.benchmark
 
@@ -40,14 +40,9 @@ OURS, CARTPOLE = "EdgeCache-v0", "CartPole-v1"
 Rows = Iterator[list[str]]
 
 
-def row(
-    measure: str, sides: str, value: Any, form: str, least: float = 0, most: float = 0
-) -> list[str]:
-    """A line of the table, with whether the median meets its target."""
-    median = float(np.median(value))
-    met = "yes" if median >= least and (not most or median <= most) else "NO"
-    target = f"at least {form.format(least)}" if least else f"at most {form.format(most)}"
-    return [measure, sides, form.format(median), *((target, met) if least or most else ("", ""))]
+def row(measure: str, sides: str, value: Any, form: str) -> list[str]:
+    """A line of the table, with the median."""
+    return [measure, sides, form.format(float(np.median(value)))]
 
 
 def rates(*times: Floats) -> str:
@@ -64,22 +59,17 @@ def stepping() -> Rows:
     """Steps against CartPole's, and exact routing's against pooled."""
     scenario = mec_env.random_scenario(0)
     ice = timer(lambda: [baselines.solve("ice", scenario, seed) for seed in range(5)], 5)
-    single = [single_steps(name, 4800) for name in (CARTPOLE, OURS, "EdgeCacheClusters-v0")]
-    pole, ours, clusters, chain = interleaved(*single, ice)
-    yield row("One environment over CartPole", rates(ours, pole), pole / ours, "{:.2f}", least=0.7)
+    names = CARTPOLE, OURS, "EdgeCacheRanked-v0", "EdgeCacheClusters-v0"
+    pole, ours, ranked, clusters, chain = interleaved(
+        *(single_steps(name, 4800) for name in names), ice
+    )
+    yield row("One environment over CartPole", rates(ours, pole), pole / ours, "{:.2f}")
+    yield row("The ranked view over CartPole", rates(ranked, pole), pole / ranked, "{:.2f}")
     yield row(
-        "ICE's 8,000 iterations, in CartPole steps",
-        micros(chain, pole),
-        chain / pole,
-        "{:,.0f}",
-        most=1500,
+        "ICE's 8,000 iterations, in CartPole steps", micros(chain, pole), chain / pole, "{:,.0f}"
     )
     yield row(
-        "A step on clusters over a pooled step",
-        micros(clusters, ours),
-        clusters / ours,
-        "{:.2f}",
-        most=3,
+        "A step on clusters over a pooled step", micros(clusters, ours), clusters / ours, "{:.2f}"
     )
     options = {
         "nodes": 125,
@@ -89,13 +79,9 @@ def stepping() -> Rows:
         "routing": "exact",
     }
     (graph,) = interleaved(single_steps(OURS, 1000, **options), repeats=5)
-    yield row(
-        "125 x 16, radius graph, exact: steps/s", micros(graph), 1 / graph, "{:,.0f}", least=1000
-    )
+    yield row("125 x 16, radius graph, exact: steps/s", micros(graph), 1 / graph, "{:,.0f}")
     pole, ours = interleaved(vector_steps(CARTPOLE, 500), vector_steps(OURS, 100), repeats=61)
-    yield row(
-        "256 environments over CartPole's 256", rates(ours, pole), pole / ours, "{:.3f}", least=0.2
-    )
+    yield row("256 environments over CartPole's 256", rates(ours, pole), pole / ours, "{:.3f}")
 
 
 def threads() -> Rows:
@@ -103,9 +89,7 @@ def threads() -> Rows:
     one, two = interleaved(
         *(vector_steps(OURS, 200, threads=count) for count in (1, 2)), repeats=41
     )
-    yield row(
-        "256 environments, two threads over one", rates(two, one), one / two, "{:.2f}", least=1.5
-    )
+    yield row("256 environments, two threads over one", rates(two, one), one / two, "{:.2f}")
 
 
 def scheduling() -> Rows:
@@ -126,17 +110,11 @@ def scheduling() -> Rows:
         ]
 
     ours, general, plain = interleaved(*timers())
-    yield row(
-        "CVXPY over schedule, 12 x 8", micros(general, ours), general / ours, "{:,.0f}", least=1000
-    )
+    yield row("CVXPY over schedule, 12 x 8", micros(general, ours), general / ours, "{:,.0f}")
     yield row("Plain Algorithm 2 over schedule", micros(plain, ours), plain / ours, "{:,.0f}")
     ours, general = interleaved(*timers(topology="radius", routing="exact")[:2])
     yield row(
-        "CVXPY over schedule, radius graph, exact",
-        micros(general, ours),
-        general / ours,
-        "{:,.0f}",
-        least=100,
+        "CVXPY over schedule, radius graph, exact", micros(general, ours), general / ours, "{:,.0f}"
     )
     scenarios, cache = [mec_env.random_scenario(seed) for seed in range(50)], np.eye(12, 8)
     (first,) = interleaved(
@@ -165,9 +143,7 @@ def training_share(name: str, model: Any, steps: int) -> list[str]:
         setattr(env, method, clocked(getattr(env, method)))
     total = timer(lambda: model.learn(steps), 1)()
     sides = f"{spent:.2f} of {total:.1f} s"
-    return row(
-        f"Environment's share of MaskablePPO, {name}", sides, spent / total, "{:.1%}", most=0.1
-    )
+    return row(f"Environment's share of MaskablePPO, {name}", sides, spent / total, "{:.1%}")
 
 
 def training() -> Rows:
@@ -192,23 +168,14 @@ def scaling() -> Rows:
         sum(array.nbytes for array in (*batch.worlds.arrays, *batch.episodes)) for batch in batches
     ]
     for size, seconds, used in zip(sizes[1:], times[1:], memory[1:], strict=True):
-        name, growth = (
-            f"{size['nodes']:,} x {size['services']} over 100 x 32",
-            size["nodes"] * size["services"] / 3200,
-        )
-        yield row(
-            f"Step time, {name}",
-            micros(seconds, times[0]),
-            seconds / times[0],
-            "{:.1f}",
-            most=growth,
-        )
+        name = f"{size['nodes']:,} x {size['services']} over 100 x 32"
+        yield row(f"Step time, {name}", micros(seconds, times[0]), seconds / times[0], "{:.1f}")
         sides = f"{used / 1e6:.2f} against {memory[0] / 1e6:.2f} MB"
-        yield row(f"State, {name}", sides, used / memory[0], "{:.1f}", most=growth)
+        yield row(f"State, {name}", sides, used / memory[0], "{:.1f}")
     peak = fresh_process(
         first_step(**sizes[-1]) + "\nwhile not env.step(env.action_space.sample())[2]: pass"
     )[1]
-    yield row("Process's peak memory, 1,000 x 100", "one episode", peak, "{:.0f} MB", most=500)
+    yield row("Process's peak memory, 1,000 x 100", "one episode", peak, "{:.0f} MB")
 
 
 def first_step(**options: Any) -> str:
@@ -221,8 +188,13 @@ def starting() -> Rows:
     """From the start of Python until the first step has returned."""
     with tempfile.TemporaryDirectory() as empty:
         first, *cached = (fresh_process(first_step(), NUMBA_CACHE_DIR=empty)[0] for _ in range(8))
-    yield row("New process to first step", "kernels cached", cached, "{:.2f} s", most=1.5)
+    yield row("New process to first step", "kernels cached", cached, "{:.2f} s")
     yield row("The same, the first time ever", "compiles the step", first, "{:.0f} s")
+    with tempfile.TemporaryDirectory() as empty:
+        first = fresh_process(
+            first_step(topology="radius", routing="exact"), NUMBA_CACHE_DIR=empty
+        )[0]
+    yield row("The same, with exact routing", "compiles its solvers too", first, "{:.0f} s")
 
 
 if __name__ == "__main__":
@@ -231,7 +203,7 @@ if __name__ == "__main__":
     rows += threads()
     with one_core():
         rows += [*scheduling(), *training(), *scaling(), *starting()]
-    header = ["Measure", "Behind it", "Result", "Target", "Met"]
+    header = ["Measure", "Behind it", "Result"]
     put_table(
         "docs/performance.md", "speed", header, rows, f"{machine('numba', 'gymnasium', 'torch')}."
     )

@@ -2,63 +2,106 @@
 
     python -m experiments.leaderboard [SUITE ...]
 
-Only suites without a result in experiments/results are scored, or those named. Run it on an idle
-machine, since it gives ICE as much time as the planner takes. The trained agents come from the
-sweeps of experiments/agents.toml and experiments/dynamic.toml, which it runs if need be.
+Only suites without a result in experiments/results are scored, or those named; "budgets" names the
+figure of gap against time. Run it on an idle machine, since it gives ICE the planner's time. The
+trained agents come from the sweeps of the grids in experiments/, which it runs if need be.
 """
 
 from __future__ import annotations
 
+import functools
 import sys
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 import baselines
-from baselines.evaluation.comparison import Comparison
+from baselines.evaluation.comparison import Comparison, Entrant
 from baselines.evaluation.plots import comparison_figure
 from baselines.evaluation.statistics import estimate
 from baselines.evaluation.tables import with_interval
+from baselines.ice.tuned import ITERATIONS
 from baselines.policies.catalogue import label_of
 from baselines.sweep.report import Report
 from baselines.sweep.runner import sweep
+from experiments import budgets
 from experiments.publish import FIGURES, RESULTS, ROOT, machine, put_table
 from mec_env.rendering.style import save_figure
 
 PAGE = "docs/leaderboard.md"
-EQUAL_TIME = "ice, in the planner's time"
+EQUAL_TIME = "ice-tuned, in the planner's time"
+FIRST_RANK = "always action 1 of the ranked view"
 STATIC = [
     "planner",
     "pretrained:samples=64",
     "pretrained",
+    "ice-tuned",
     "best-response",
     "greedy:cooperate=true",
     "noncooperative",
     "greedy",
 ]
 POLICIES = {
-    "default": ["exact", *STATIC, "ice:iterations=200000", "ice-online", "random"],
+    "default": ["exact", *STATIC, "ice-online", "random"],
     "dynamic": [
         "planner",
         "planner:price_aware=false",
         "planner:fixed=true",
+        "ice-tuned",
         "ice:price_aware=true",
         "pretrained",
         "greedy:cooperate=true",
         "greedy",
     ],
 }
+OMEGAS = {
+    "default": (2.5e-4, 5e-4, 1e-3, 2e-3),
+    "small": (2e-3, 4e-3, 8e-3, 16e-3),
+    "heavy": (2e-3, 4e-3, 8e-3, 16e-3),
+    "clusters": (5e-4, 1e-3, 2e-3, 4e-3),
+    "large": (1e-6, 1e-5, 1e-4),
+}
+HEADLINE = ["planner", "pretrained", "ice-tuned", "ice", "noncooperative", "greedy"]
 
 
 def scored(suite: str) -> Comparison:
-    """A suite's policies, and ICE with at least the planner's time."""
-    comparison = baselines.compare(POLICIES.get(suite, STATIC), suite)
-    budget, label, iterations = comparison.summary("planner")["seconds"], "ice", 8000
-    while (spent := comparison.summary(label)["seconds"]) < budget:
-        iterations, label = int(round(1.1 * iterations * budget / spent, -3)), EQUAL_TIME
-        comparison.scores[label] = baselines.compare(
-            {label: f"ice:iterations={iterations}"}, suite
-        ).scores[label]
+    """A suite's policies, and tuned ICE with the iterations that fit in the planner's time."""
+    policies: dict[str, Any] = {label_of(name): name for name in POLICIES.get(suite, STATIC)}
+    policies[FIRST_RANK] = Entrant(lambda observation: 1, {"observation": "ranked"})
+    comparison = baselines.compare(policies, suite)
+    budget, spent = (comparison.summary(name)["seconds"] for name in ("planner", "ice-tuned"))
+    policy = f"ice-tuned:iterations={int(round(ITERATIONS * budget / spent, -3))}"
+    comparison.scores[EQUAL_TIME] = baselines.compare(policy, suite).scores[policy]
     return comparison
+
+
+def stored(name: str, make: Callable[[], Comparison]) -> Comparison:
+    """A comparison from experiments/results, made first if it is missing or was named."""
+    if name in sys.argv[1:] or not (RESULTS / f"{name}.json").exists():
+        make().save(RESULTS / f"{name}.json")
+    return Comparison.load(RESULTS / f"{name}.json")
+
+
+def publish_omegas(comparisons: dict[str, Comparison]) -> None:
+    """Tuned ICE against each fixed omega, with as many iterations."""
+    rows = []
+    for suite, omegas in OMEGAS.items():
+        policies = {f"{omega:g}": f"ice:omega={omega},iterations={ITERATIONS}" for omega in omegas}
+        fixed = stored(f"{suite}_omegas", functools.partial(baselines.compare, policies, suite))
+        best, tuned = comparisons[suite].best, comparisons[suite]
+        gaps = {label: fixed.ratio(label, best) - 1 for label in policies}
+        lead = tuned.ratio("ice-tuned", best) - 1 - min(gaps.values(), key=np.mean)
+        rows.append(
+            [
+                suite,
+                ", ".join(f"{label}: {abs(gap.mean()):.2%}" for label, gap in gaps.items()),
+                f"{abs(tuned.summary('ice-tuned')['gap_to_best']['value']):.2%}",
+                with_interval(estimate(100 * lead).to_dict(), ".2f"),
+            ]
+        )
+    header = ["Suite", "Gap at a fixed omega", "ice-tuned", "Less the best of those, in points"]
+    put_table(PAGE, "omegas", header, rows, labels=2)
 
 
 def publish_suite(suite: str, comparison: Comparison) -> dict[str, list[str]]:
@@ -137,52 +180,63 @@ def trained(name: str) -> Report:
     return report
 
 
-def publish_agents(name: str, report: Report, planner: Comparison) -> None:
-    """Trained agents against the best known, ICE and the planner."""
+def publish_agents(name: str, report: Report, others: Comparison, references: list[str]) -> None:
+    """Trained agents against the best known, ICE, tuned ICE and the planner."""
+    (agents,) = report.groups().values()
+    objectives = {label: [others.scores[label]["objective"]] for label in references} | {
+        label: [result["scores"]["objective"] for result in results]
+        for label, results in agents.items()
+    }
     rows = []
-    for row, results in zip(
-        report.rows(), *(group.values() for group in report.groups().values()), strict=True
-    ):
-        objectives = np.array([result["scores"]["objective"] for result in results])
+    for label, values in objectives.items():
+        ice, tuned, planner = (
+            np.divide(values, others.scores[other]["objective"])
+            for other in ("ice", "ice-tuned", "planner")
+        )
         rows.append(
             [
-                row["policy"],
-                with_interval(row["gap_to_best"], ".2%"),
-                with_interval(row["ratio_to_ice"], ".3f"),
-                ", ".join(f"{ratio:.3f}" for ratio in row["ratio_to_ice_by_seed"]),
-                with_interval(
-                    estimate(objectives / planner.scores["planner"]["objective"])._asdict(), ".3f"
-                ),
+                label,
+                with_interval(estimate(np.divide(values, others.best or []) - 1).to_dict(), ".2%"),
+                with_interval(estimate(ice).to_dict(), ".3f"),
+                ", ".join(f"{ratio:.3f}" for ratio in ice.mean(axis=1)) * (len(ice) > 1),
+                with_interval(estimate(tuned).to_dict(), ".3f"),
+                f"{planner.mean():.3f}",
             ]
         )
-    put_table(
-        PAGE,
-        name,
-        ["Agent", "Gap to best known", "Ratio to ICE", "By seed", "Ratio to planner"],
-        rows,
-    )
+    header = ["Agent", "Gap to best known", "Ratio to ICE", "By seed", "To ice-tuned", "To planner"]
+    put_table(PAGE, name, header, rows)
 
 
-if __name__ == "__main__":
-    comparisons = {}
-    for suite in baselines.SUITES:
-        if suite in sys.argv[1:] or not (RESULTS / f"{suite}.json").exists():
-            scored(suite).save(RESULTS / f"{suite}.json")
-        comparisons[suite] = Comparison.load(RESULTS / f"{suite}.json")
+def main() -> None:
+    """Write everything."""
+    comparisons = {
+        suite: stored(suite, functools.partial(scored, suite)) for suite in baselines.SUITES
+    }
     tables = {suite: publish_suite(suite, comparison) for suite, comparison in comparisons.items()}
     publish_certificates()
-    headline = map(
-        label_of,
-        ["planner", "pretrained:samples=64", "pretrained", "ice", "noncooperative", "greedy"],
-    )
-    lines = [[tables["default"][label][column] for column in (0, 1, 6, 7)] for label in headline]
+    publish_omegas(comparisons)
+    lines = [
+        [tables["default"][label_of(name)][column] for column in (0, 1, 6, 7)] for name in HEADLINE
+    ]
     put_table(
         "README.md",
         "headline",
         ["Policy", "Above the optimum [95% interval]", "Evaluations", "ms"],
         lines,
     )
-    agents = trained("agents")
-    publish_agents("agents", agents, comparisons["default"])
-    save_figure(agents.figure(), FIGURES / "agents.png")
-    publish_agents("dynamic agents", trained("dynamic"), comparisons["dynamic"])
+    default, reports = (
+        comparisons["default"],
+        {name: trained(name) for name in ("ranked", "rewards", "agents", "dynamic")},
+    )
+    flat = Report(reports["rewards"].results + reports["agents"].results, {}, 0)
+    publish_agents("ranked agents", reports["ranked"], default, ["ice-tuned", FIRST_RANK])
+    publish_agents("agents", flat, default, [])
+    publish_agents("dynamic agents", reports["dynamic"], comparisons["dynamic"], [])
+    save_figure(reports["ranked"].figure(), FIGURES / "ranked.png")
+    save_figure(flat.figure(), FIGURES / "agents.png")
+    timed = stored("budgets", lambda: budgets.measure(reports))
+    save_figure(budgets.figure(timed), FIGURES / "gap_against_time.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -16,10 +16,10 @@ RESULTS = ROOT / "experiments" / "results"
 
 
 def put_table(
-    page: str, name: str, header: list[str], rows: list[list[str]], note: str = ""
+    page: str, name: str, header: list[str], rows: list[list[str]], note: str = "", labels: int = 1
 ) -> None:
     """Replace a table in a Markdown page, and print it."""
-    rule = ["---"] + ["--:"] * (len(header) - 1)
+    rule = ["---"] * labels + ["--:"] * (len(header) - labels)
     body = "\n".join(f"| {' | '.join(cells)} |" for cells in (header, rule, *rows))
     body += f"\n\n{note}" * bool(note)
     print(body, end="\n\n", flush=True)

@@ -7,13 +7,15 @@ import shlex
 import shutil
 import sys
 
+import gymnasium
 import pytest
 
 import mec_env
 from baselines.sweep.grid import read_grid
+from experiments import features
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -32,8 +34,10 @@ def having(language):
 @having("python")
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples").parent)
-    for code in blocks(page, "python"):
-        exec(compile(code, page.name, "exec"), {})
+    names = {"__name__": "example"}
+    for code in blocks(page, "python"):  # only a tutorial's blocks build on each other
+        exec(compile(code, page.name, "exec"), names if page.parent.name == "tutorials" else {})
+    gymnasium.registry.pop("FairCache-v0", None)
 
 
 @pytest.mark.slow
@@ -54,6 +58,12 @@ def test_the_team_example_trains_and_scores(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["shared_team_policy.py", "3000"])
     runpy.run_path(str(ROOT / "examples" / "shared_team_policy.py"), run_name="__main__")
     assert re.search(r"Suite default, 64 of 64.*shared_policy", capsys.readouterr().out, re.DOTALL)
+
+
+def test_the_documented_features_are_the_kernels_tables():
+    text = (ROOT / "docs" / "views.md").read_text("utf-8")
+    for table in features.TABLES.values():
+        assert "\n".join(f"| {' | '.join(row)} |" for row in features.rows(table)) in text
 
 
 def test_the_documented_scenario_and_the_grids_load():

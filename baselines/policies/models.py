@@ -65,7 +65,7 @@ def _normalising(model: Any, scalers: list[Any]) -> Any:
 def rules_of(env: EdgeCacheEnv) -> dict[str, Any]:
     """How an unwrapped environment is played, as options that serve instances of any size."""
     options = env.options
-    rules = {
+    rules: dict[str, Any] = {
         key: options[key] for key in ("action", "observation", "mask", "order") if key in options
     }
     if options.get("horizon") is not None:

@@ -83,13 +83,14 @@ class Batch(Arrays):
         """Make some rows ready to restart. All are drawn first, as a user's generator may raise."""
         models = {row: scenario or self._next_model(row) for row, scenario in given.items()}
         for row, model in models.items():
+            self.worlds.heads["restart"][row] = True
             self.cleared[row] = self.worlds.cache[row, : self.models[row].num_nodes].copy()
             if row in self._unusual or model is not self.models[row]:
                 self.reserve(model, self.size)
                 self.pack(row, model, self.coming[row])
                 usual = model is self.coming[row].source
                 (self._unusual.discard if usual else self._unusual.add)(row)
-        self.worlds.heads["restart"][list(models)] = self.started = True
+        self.started = True
 
     def read_options(self, row: int, options: Mapping[str, Any] | None) -> Scenario | None:
         """The scenario in `reset`'s options, if there is one."""

@@ -27,8 +27,10 @@ class Row(gymnasium.Env[Any, Any]):
 
     def __init__(self, batch: Batch, row: int) -> None:
         self.batch, self.row, self._rows = batch, row, slice(row, row + 1)
+        self._shape = 1, *batch.shape
         self.action_space, self.observation_space = batch.action_space, batch.observation_space
         self.feature_names, self.render_mode = batch.view.features, batch.settings.render_mode
+        self._flat = batch.settings.observation == "flat" and batch.settings.mask != "observation"
         self._viewer: Any = None
         self._known: tuple[Any, dict[int | None, Scenario]] = None, {}
 
@@ -65,7 +67,7 @@ class Row(gymnasium.Env[Any, Any]):
                 episodes.codes[row] = action
             else:
                 episodes.chosen[row] = menus[row, action]
-        features = np.empty((1, *batch.shape), np.float32)
+        features = np.empty(self._shape, np.float32)
         advance(batch.worlds, episodes, features, row, row + 1)
         report = episodes.reports[row].tolist()
         return self._present(features), report[0], report[-1] != 0, False, batch.info(row, report)
@@ -73,6 +75,8 @@ class Row(gymnasium.Env[Any, Any]):
     def _present(self, features: Any) -> Any:
         if self.render_mode == "human":
             self.render()
+        if self._flat:  # the usual case, in a third of the time
+            return features.ravel()
         return spaces.row_of(self.batch.present(features, self._rows), 0)
 
     def configure(self, **options: Any) -> None:

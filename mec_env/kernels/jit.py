@@ -75,7 +75,9 @@ def pasted(function: Function) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep its machine code on disk where possible."""
-    folder = cache_folder(*dict.fromkeys(path.parent for path in _sources(function, {})))
+    sources, folder = _sources(function, {}), None
+    if all(map(Path.is_file, sources)):  # not so in a notebook
+        folder = cache_folder(*dict.fromkeys(path.parent for path in sources))
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, folder or ""
     try:
@@ -96,7 +98,7 @@ class _Notice(event.Listener):
     def on_start(self, happened: Any) -> None:
         if not self.given and (kept := self.kept.get(happened.data["dispatcher"])) is not None:
             self.given = True
-            then = "the code is kept for next time" if kept else "set NUMBA_CACHE_DIR to keep them"
+            then = "the code is kept for next time" if kept else "there is no folder to keep them"
             print(f"mec-env: compiling kernels, which takes some seconds; {then}", file=sys.stderr)
 
     def on_end(self, happened: Any) -> None:

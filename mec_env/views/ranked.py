@@ -14,7 +14,7 @@ from gymnasium import spaces
 
 from mec_env.kernels.jit import kernel, small
 from mec_env.kernels.layout import Array, Worlds
-from mec_env.kernels.observe import AT
+from mec_env.kernels.observe import AHEAD, AT
 from mec_env.kernels.table import LIMIT, Feature, Table, put
 from mec_env.views.flat import View
 
@@ -39,12 +39,15 @@ BY_RANK = Table(
     Feature("loading_cost", "As in the flat view, or 0 if cached here"),
 )
 OF_NODE = Table(
-    Feature("cpu", "Gcycles/s / 75, less 1", 0.2),
+    Feature("cpu", "Gcycles/s / 75, less 1", 0.1),
     Feature("lan_delay", "LAN delay / 3 ms, less 1", 0.4),
     Feature("time_left", "The share of the episode that is left, less 1/2", 0.25),
     Feature("last_round", "As in the flat view"),
     Feature("waiting", "As in the flat view", 0.25),
     Feature("nodes_per_service", "As in the flat view, less 0.6", 0.25),
+    Feature("slower_ahead", "The share with less CPU of the 11 next to act, less 1/2", 0.2),
+    Feature("farther_ahead", "The share with a longer LAN delay, less 1/2", 0.4),
+    Feature("cpu_ahead", "Their summed Gcycles/s / 75, less 5", 4),
     Feature("log_objective", "log(the objective / 0.1)"),
 )
 _RANK, _NODE, _WIDTH = BY_RANK.at, OF_NODE.at, len(BY_RANK.names)
@@ -96,6 +99,17 @@ def _describe_node(rows: Array, out: Array) -> None:
     row, objective = rows[0], 0.0
     for service in range(len(rows)):
         objective += 0.02 * math.exp(2.0 * _get(rows[service], AT.log_cost))
+    count = slower = farther = cpu = 0.0
+    for k in range(AHEAD):
+        theirs, delay = _get(row[k:], AT.next_k_cpu), _get(row[k:], AT.next_k_lan_delay)
+        if theirs > 0.0:
+            count += 1.0
+            cpu += theirs
+            slower += 1.0 * (theirs < _get(row, AT.cpu))
+            farther += 1.0 * (delay > _get(row, AT.lan_delay))
+    put(out, _NODE.slower_ahead, (slower + 0.5) / (count + 1.0) - 0.5)
+    put(out, _NODE.farther_ahead, (farther + 0.5) / (count + 1.0) - 0.5)
+    put(out, _NODE.cpu_ahead, cpu - 5.0)
     put(out, _NODE.cpu, _get(row, AT.cpu) - 1.0)
     put(out, _NODE.lan_delay, _get(row, AT.lan_delay) - 1.0)
     put(out, _NODE.time_left, _get(row, AT.time_left) - 0.5)

@@ -12,7 +12,7 @@ def squeezed(part, rest):
 
 
 def documented_features(env):
-    """The formulas of docs/environment.md."""
+    """The formulas of docs/views.md."""
     whole, cache, node = env.scenario, env.cache, env.node
     scenario = whole.at(env.slot)
     result, rates = mec_env.schedule(scenario, cache), service_rates(scenario, cache)

@@ -3,6 +3,7 @@ import json
 import pickle
 import random
 import warnings
+from collections import ChainMap
 
 import gymnasium
 import numpy as np
@@ -51,7 +52,9 @@ def test_an_id_keeps_its_trajectory(env_id):
     env = make(env_id, seed=7)
     steps = [step for step in rollout(env, 30) if len(step) == 5]
     weights = np.cos(np.arange(len(steps[0][0])))
-    pinned = json.loads((DATA / "trajectories.json").read_text())[env_id]
+    pinned = ChainMap(*(json.loads(path.read_text()) for path in DATA.glob("trajectories*")))[
+        env_id
+    ]
     assert [step[1] for step in steps] == pytest.approx(pinned["rewards"], rel=1e-7)
     assert [step[0] @ weights for step in steps] == pytest.approx(pinned["observations"], abs=1e-3)
 

@@ -5,6 +5,7 @@ from pettingzoo.test import api_test, parallel_api_test, parallel_seed_test, see
 import mec_env
 
 SETUPS = [
+    ("EdgeCacheRanked-v0", {"order": "random"}),
     ("EdgeCache-v0", {}),
     ("EdgeCacheClusters-v0", {"order": "random", "rounds": 3}),
     ("EdgeCacheSmall-v0", {"action": "multibinary"}),

@@ -1,0 +1,59 @@
+"""Gap against time on the default suite, for the leaderboard."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+import baselines
+from baselines.evaluation.plots import line_styles, log_ticks
+from baselines.sweep.report import Report
+from experiments.publish import RESULTS
+
+BUDGETS = {
+    "ice:iterations": (500, 2_000, 8_000, 100_000),
+    "ice-tuned:iterations": (2_000, 8_000, 30_000, 100_000, 400_000),
+    "planner:moves": (300, 1_000, 3_000, 10_000, 30_000, 120_000),
+    "pretrained:samples": (1, 8, 64),
+}
+
+
+def measure(reports: dict[str, Report]) -> baselines.Comparison:
+    """Each search at each budget, and two grids' first agents. Labels are "line | budget"."""
+    policies: dict[str, Any] = {
+        f"{option.partition(':')[0]} | {value}": f"{option}={value}"
+        for option, values in BUDGETS.items()
+        for value in values
+    }
+    for grid, line in (("ranked", "stock PPO, ranked view"), ("rewards", "rewards alone")):
+        job = reports[grid].results[0][0]
+        run = baselines.Run.load(RESULTS / grid / "runs" / job.name)
+        policies[f"{line} | 1"] = run.entrant()
+    return baselines.compare(policies, "default")
+
+
+def figure(timed: baselines.Comparison) -> Figure:
+    """A line for each policy, with the 95% intervals of its gaps."""
+    lines: dict[str, list[list[float]]] = {}
+    for label in (label for label in timed.scores if " | " in label):
+        row = timed.summary(label)
+        gaps = [100 * gap for gap in row["gap_to_best"].values()]
+        lines.setdefault(label.partition(" | ")[0], []).append([1000 * row["seconds"], *gaps])
+    drawn = Figure(figsize=(9, 5), layout="constrained")
+    axes = drawn.subplots()
+    for (name, points), style, marker in zip(lines.items(), line_styles(), "os^DvP", strict=False):
+        time, gap, low, high = np.array(points).T
+        axes.errorbar(
+            time, gap, (gap - low, high - gap), marker=marker, label=name, capsize=2, **style
+        )
+    axes.set(xscale="log", yscale="log", title="Suite default, 64 instances")
+    axes.set(xlabel="milliseconds for an instance, on one core", ylabel="mean gap to the optimum")
+    axes.set_ylim(bottom=0.005)
+    log_ticks(axes.xaxis, *axes.get_xlim())
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}%"))
+    axes.grid(alpha=0.3)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return drawn
