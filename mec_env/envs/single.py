@@ -54,8 +54,8 @@ class EdgeCacheEnv(Row):
         horizon: steps in an episode without a trace.
         slots: slots in an episode; of a longer trace, a random window is played.
         render_mode: "rgb_array", "human" or "ansi".
-        Any field of `ScenarioGenerator`. Beside a scenario, only `cpu_sharing`, `outsourcing`,
-        `routing`, `epsilon` and `loading_price`, which replace its own.
+        **options: any field of `ScenarioGenerator`. Beside a scenario, only `cpu_sharing`,
+            `outsourcing`, `routing`, `epsilon` and `loading_price`, which replace its own.
     """
 
     _spec: EnvSpec | None = None
