@@ -31,7 +31,7 @@ lint: .venv/.developing
 
 docs: .venv/.installed
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[docs]"
-	$(BIN)/mkdocs build --quiet
+	$(BIN)/zensical build --strict
 
 # The tests, on the lowest version of each dependency that pyproject.toml allows. Not part of CI.
 test-oldest:

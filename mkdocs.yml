@@ -2,7 +2,6 @@ site_name: mec-env
 theme:
   name: material
   font: false
-strict: true
 markdown_extensions:
   - pymdownx.superfences
   - toc:

@@ -1,5 +1,17 @@
 # Hyperparameters of PPO for RL Baselines3 Zoo; docs/training.md has the command.
-# A starting point: PPO ignores masks, so the environment trims sets that do not fit.
+EdgeCacheRanked-v0:
+  policy: MlpPolicy
+  n_timesteps: 300000
+  n_envs: 32
+  n_steps: 48
+  batch_size: 256
+  n_epochs: 4
+  learning_rate: lin_0.003
+  ent_coef: 0.003
+  gamma: 1.0
+  gae_lambda: 0.8
+
+# In the flat view these are an untuned starting point, and sets that do not fit are trimmed.
 EdgeCache-v0: &defaults
   n_envs: 8
   n_timesteps: 1000000

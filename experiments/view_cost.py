@@ -60,5 +60,8 @@ def row(suite: str) -> list[str]:
 if __name__ == "__main__":
     header = ["Suite", "Best known reached", "Mean gap", "Largest"]
     put_table(
-        "docs/leaderboard.md", "view cost", header, list(map(row, ("default", "small", "heavy")))
+        "docs/leaderboard.md",
+        "view cost",
+        header,
+        list(map(row, ("default", "small", "heavy", "clusters"))),
     )

@@ -9,6 +9,7 @@ import sys
 
 import gymnasium
 import pytest
+import yaml
 
 import mec_env
 from baselines.sweep.grid import read_grid
@@ -36,6 +37,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples").parent)
     names = {"__name__": "example"}
     for code in blocks(page, "python"):  # only a tutorial's blocks build on each other
+        code = code.replace("learn(100_000)", "learn(2_000)")
         exec(compile(code, page.name, "exec"), names if page.parent.name == "tutorials" else {})
     gymnasium.registry.pop("FairCache-v0", None)
 
@@ -66,10 +68,25 @@ def test_the_documented_features_are_the_kernels_tables():
         assert "\n".join(f"| {' | '.join(row)} |" for row in features.rows(table)) in text
 
 
+def test_the_zoo_files_have_the_settings_that_the_leaderboard_measured():
+    jobs = read_grid(ROOT / "experiments" / "ranked.toml")
+    runs = {job.spec["train"]["algo"]: job.spec["train"] for job in jobs if "Zoo" in job.label}
+    for algo in ("ppo", "a2c", "dqn"):
+        zoo = yaml.safe_load((ROOT / "examples" / f"zoo_{algo}.yml").read_text())
+        hyper, rest = (
+            runs[algo]["hyper"],
+            {"policy": "MlpPolicy", "n_timesteps": runs[algo]["steps"]},
+        )
+        assert runs[algo]["decay"] == 1
+        assert zoo["EdgeCacheRanked-v0"] == hyper | rest | {
+            "learning_rate": f"lin_{hyper['learning_rate']}"
+        }
+
+
 def test_the_documented_scenario_and_the_grids_load():
     (text,) = blocks(ROOT / "docs" / "formats.md", "json")
     assert mec_env.Scenario.from_dict(json.loads(text)).shape == (2, 1)
-    for name in ("agents", "dynamic"):
+    for name in ("agents", "dynamic", "ranked", "rewards"):
         stored = {
             path.stem for path in (ROOT / "experiments" / "results" / name).glob("results/*.json")
         }
