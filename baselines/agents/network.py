@@ -8,7 +8,7 @@ that is normalised over the services.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,8 @@ from mec_env import FEATURES
 AHEAD = sum(name.endswith("_cpu") for name in FEATURES)  # the neighbours that a row describes
 SET_SIZES = 8  # a service has a score for sets of 1 to this many; larger sets use the last
 _OWN = [index for index, name in enumerate(FEATURES) if not name.startswith("next_")]
+_CLOCKS = [FEATURES.index(name) for name in ("time_left", "last_round")]
+_SURE = 30.0  # a score that leaves no other choice
 _TRAITS = 7
 _OUTLOOK = 9
 
@@ -109,12 +111,24 @@ class Output(NamedTuple):
     bids: Tensor  # (B, S, 1 + AHEAD) logits, over services, of what each node will take
 
 
-class ServiceNetwork(nn.Module):
-    """From feature rows to each service's score for each size of set, and the state's value."""
+def foresight_loss(bids: Tensor, sets: Tensor, weights: Tensor | float = 1.0) -> Tensor:
+    """The cross-entropy of the bids against the (B, 1 + AHEAD, S) sets that the nodes take."""
+    shares = weights * (sets / sets.sum(2, keepdim=True).clamp(min=1.0)).transpose(1, 2)
+    return -(shares * bids.log_softmax(1)).sum() / shares.sum().clamp(min=1.0)
 
-    def __init__(self, width: int = 48, depth: int = 3) -> None:
+
+class ServiceNetwork(nn.Module):
+    """From feature rows to each service's score for each size of set, and the state's value.
+
+    With `once`, a node keeps the first set that it takes, and the episode's length is not seen. So
+    a network that learnt on one round ends with the same placement in an episode of several.
+    """
+
+    def __init__(self, width: int = 48, depth: int = 3, once: bool = False) -> None:
         super().__init__()
-        self.shape = {"width": width, "depth": depth}
+        self.once = once
+        self.shape: dict[str, Any] = {"width": width, "depth": depth}
+        self.shape |= {"once": True} if once else {}
         self.embed = nn.Linear(len(_OWN) + 4, width)
         self.rounds = nn.ModuleList(_Round(width) for _ in range(depth))
         self.last = nn.Linear(width + _OUTLOOK, width)
@@ -128,6 +142,8 @@ class ServiceNetwork(nn.Module):
 
     def forward(self, rows: Tensor) -> Output:
         """Score the services of the acting node."""
+        if self.once:
+            rows = rows.index_fill(-1, torch.tensor(_CLOCKS, device=rows.device), 0.5)
         market = _market(rows)
         held, solo = _ratio(rows, "holders_rate"), _ratio(rows, "solo_rate")
         spare = torch.stack([held, held + solo, held + solo / 2, solo], -1) - 1.0
@@ -138,6 +154,9 @@ class ServiceNetwork(nn.Module):
             hidden, bids = layer(hidden, bids, market)
         last = torch.relu(self.last(torch.cat([hidden, _outlook(market, bids.softmax(1))], -1)))
         scores = 4.0 * self.score(last) + bids[..., :1].log_softmax(1)
+        if self.once:
+            cached = column(rows, "cached")[..., None]
+            scores = torch.where(cached.sum(1, True) > 0, _SURE * (2.0 * cached - 1.0), scores)
         # The "improvement" still to come is the log of the objective now, less that at the end.
         log_objective = torch.logsumexp(2.0 * column(rows, "log_cost"), 1, keepdim=True) - 1.4
         return Output(scores, self.value(last.mean(1)) + self.cost_weight * log_objective, bids)

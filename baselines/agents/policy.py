@@ -30,7 +30,8 @@ class ServicePolicy(MaskableActorCriticPolicy):
 
     It serves PPO and A2C too, since it finds the sets that fit without masks. Its weights do not
     depend on the numbers of nodes and services. It reads the flat observation by feature, so
-    observations must not be normalised. `policy_kwargs` takes `width` and `depth`.
+    observations must not be normalised. `policy_kwargs` takes `width`, `depth`, and `once`,
+    with which a node keeps the first set that it takes.
     """
 
     def __init__(
@@ -40,6 +41,7 @@ class ServicePolicy(MaskableActorCriticPolicy):
         lr_schedule: Schedule,
         width: int = 48,
         depth: int = 3,
+        once: bool = False,
         use_sde: bool = False,  # PPO and A2C pass it, and refuse True for these actions
         **kwargs: Any,
     ) -> None:
@@ -48,7 +50,11 @@ class ServicePolicy(MaskableActorCriticPolicy):
             raise InputError(
                 'ServicePolicy reads observation="flat"; for "full", use "MultiInputPolicy"'
             )
-        self._shape = {"width": integer("width", width, 1), "depth": integer("depth", depth)}
+        self._shape: dict[str, Any] = {
+            "width": integer("width", width, 1),
+            "depth": integer("depth", depth),
+        }
+        self._shape["once"] = bool(once)
         super().__init__(observation_space, action_space, lr_schedule, **kwargs)
 
     def _build(self, lr_schedule: Schedule) -> None:

@@ -39,7 +39,7 @@ def command(
         str | None, Option(help=f"One of {', '.join(ALGORITHMS)}; the first by default.")
     ] = None,
     network: Annotated[
-        str | None, Option(help="service (the default for maskable-ppo) or mlp.")
+        str | None, Option(help="service (the default for maskable-ppo on the flat view) or mlp.")
     ] = None,
     imitate: Annotated[int | None, Option(help="Episodes of the planner to imitate first.")] = None,
     init: Annotated[
@@ -64,10 +64,15 @@ def command(
 ) -> None:
     """Train an agent. Ctrl-C saves it, and --resume continues."""
     from baselines.training import trainer
+    from baselines.training.run import Run
 
+    if resume and out is None:
+        raise InputError("--resume needs the run folder; add --out")
+    folder = out or _new_folder()
+    env_id = Run.load(folder).settings.env if resume else env
     chosen: dict[str, Any] = {
         "env": env,
-        "options": environment_options(pairs, scenario) or None,
+        "options": environment_options(pairs, scenario, env_id) or None,
         "algo": algo,
         "network": network,
         "imitate": imitate,
@@ -79,9 +84,6 @@ def command(
         "decay": decay,
     }
     chosen = {key: value for key, value in chosen.items() if value is not None}
-    if resume and out is None:
-        raise InputError("--resume needs the run folder; add --out")
-    folder = out or _new_folder()
     name = shlex.quote(str(folder))
     try:
         with progress_bars() as report:

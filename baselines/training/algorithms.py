@@ -8,22 +8,42 @@ import math
 import warnings
 from typing import Any
 
+from gymnasium import spaces
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, DQN, PPO
-from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 
+from baselines.agents.group_ppo import GroupPPO
 from baselines.agents.groups import GroupedBuffer
 from baselines.agents.policy import ServicePolicy
 from baselines.agents.pretrained import load_weights
 from baselines.training.settings import TrainSettings
-from mec_env import InputError, make_sb3_vec_env
+from baselines.training.source import Source
+from mec_env import InputError
 from mec_env.checks import LARGEST, integer, known_keys, number, show
 
-CLASSES: dict[str, Any] = {"maskable-ppo": MaskablePPO, "ppo": PPO, "a2c": A2C, "dqn": DQN}
+CLASSES: dict[str, Any] = {
+    "maskable-ppo": MaskablePPO,
+    "ppo": PPO,
+    "a2c": A2C,
+    "dqn": DQN,
+    "group-ppo": GroupPPO,
+}
 _LEAST = {"learning_starts": 0, "batch_size": 2, "gradient_steps": -1, "sde_sample_freq": -1}
 _OPTIONAL_NUMBERS = ("clip_range_vf", "target_kl")
 _SHARES = ("gamma", "gae_lambda", "tau", "exploration_initial_eps", "exploration_final_eps")
+_NOT_GROUPED = ("args", "kwargs", "gae_lambda", "vf_coef", "clip_range_vf", "target_kl")
+_REFUSALS = (AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 _OURS = ("self", "policy", "env", "seed", "tensorboard_log", "verbose", "_init_setup_model")
+
+
+def _hyperparameters(algorithm: Any) -> dict[str, Any]:
+    """What a user may set, with SB3's defaults."""
+    parameters = inspect.signature(algorithm).parameters
+    known = {key: parameters[key].default for key in parameters if key not in _OURS}
+    if algorithm is GroupPPO:
+        known |= _hyperparameters(MaskablePPO)
+        return {key: known[key] for key in known if key not in _NOT_GROUPED}
+    return known
 
 
 def _check(key: str, value: Any, usual: Any) -> None:
@@ -43,31 +63,48 @@ class Recipe:
 
     def __init__(self, settings: TrainSettings, options: dict[str, Any]) -> None:
         self.settings, self.algorithm = settings, CLASSES[settings.algo]
-        probe = make_sb3_vec_env(settings.env, 1, 0, **options)
-        probe.reset()
-        self.horizon, self._example = probe.envs[0].horizon, probe.envs[0].scenario
-        self.stage = self._example.num_nodes if self._example.num_slots else self.horizon
-        if settings.algo == "dqn" and probe.action_space.shape:
-            raise InputError(
-                "DQN needs Discrete actions, so at most 12 services; use another algorithm"
-            )
-        parameters = inspect.signature(self.algorithm).parameters
-        known = {key: parameters[key].default for key in parameters if key not in _OURS}
+        self.source = source = Source(settings.env, options)
+        self.horizon = source.horizon
+        self.stage = source.example.num_nodes if source.example.num_slots else self.horizon
+        self._check_actions(source.probe)
+        known = _hyperparameters(self.algorithm)
         known_keys("hyperparameter", settings.hyper, [*known, "n_envs", *["group"] * self.shared])
         self.hyper = self._defaults() | settings.hyper
         envs = integer("n_envs", self.hyper.pop("n_envs"), 1)
-        self.group = integer("group", self.hyper.pop("group", 1), 1)
+        self.group = integer("group", self.hyper.pop("group", 1), 1 + (self.algorithm is GroupPPO))
         if envs % self.group:
             raise InputError(f"n_envs is {envs}; it must be a multiple of group, {self.group}")
         for key, value in self.hyper.items():
             _check(key, value, known[key])
         self.learning_rate = float((known | self.hyper)["learning_rate"])
         self._check_batches(known | self.hyper, envs)
+        if (self.group > 1 or settings.imitate) and not source.even:
+            raise InputError(
+                f"groups and imitation need whole episodes of one length, and those of "
+                f"{settings.env} differ or are cut short; use maskable-ppo, ppo or a2c without them"
+            )
         if self.group > 1 and self.hyper["n_steps"] % self.horizon:
             raise InputError(
                 f"groups compare whole episodes, so n_steps must be a multiple of {self.horizon}"
             )
-        self.env: VecEnv = VecMonitor(make_sb3_vec_env(settings.env, envs, **options))
+        self.env = source.vec_env(envs)
+
+    def _check_actions(self, env: Any) -> None:
+        space = env.action_space
+        if self.algorithm is DQN and not isinstance(space, spaces.Discrete):
+            raise InputError(
+                "DQN needs Discrete actions, so at most 12 services; use another algorithm"
+            )
+        if space == env.unwrapped.action_space:
+            return
+        if self.shared:
+            raise InputError('a wrapper changes the actions, so use the network "mlp"')
+        masks = env.get_wrapper_attr("action_masks")
+        if self.algorithm is MaskablePPO and masks == env.unwrapped.action_masks:
+            raise InputError(
+                "a wrapper changes the actions, but not their masks; give it an action_masks "
+                "method, or use ppo, a2c or dqn"
+            )
 
     def _check_batches(self, hyper: dict[str, Any], envs: int) -> None:
         """Advantages that are normalised alone become NaN; only plain PPO guards against that."""
@@ -87,27 +124,7 @@ class Recipe:
     def _defaults(self) -> dict[str, Any]:
         """Ours were tuned on the validation split. SB3's networks keep nearly all of SB3's."""
         if self.shared:
-            warm, moving = self.settings.imitate or self.settings.init, self._example.num_slots
-            # A2C takes one step for a whole rollout, so its rollouts are short.
-            batches = (
-                {"n_envs": 16, "use_rms_prop": False}
-                if self.algorithm is A2C
-                else {"n_envs": 8 * max(1, 384 // self.horizon), "batch_size": 256, "n_epochs": 2}
-            )
-            return (
-                batches
-                | {
-                    "group": 8,
-                    "n_steps": self.horizon,
-                    "learning_rate": 2e-4 if warm else 2e-3,
-                    "ent_coef": 0.001 if warm else 0.01,
-                }
-                | (
-                    {"gae_lambda": 0.9}
-                    if self.settings.hyper.get("group") == 1
-                    else {"gamma": 0.7 if moving else 1.0, "vf_coef": 0.0}
-                )
-            )
+            return self._shared_defaults()
         by_algorithm: dict[str, dict[str, Any]] = {
             "a2c": {},
             "dqn": {"buffer_size": 100_000, "train_freq": 1},
@@ -115,20 +132,47 @@ class Recipe:
         rollout = {"n_steps": self.horizon * math.ceil(256 / self.horizon)}
         return {"n_envs": 8} | by_algorithm.get(self.settings.algo, rollout)
 
+    def _shared_defaults(self) -> dict[str, Any]:
+        warm, moving = self.settings.imitate or self.settings.init, self.source.example.num_slots
+        # A rate that is held drifts from a warm start, unless it is lower than one that only falls.
+        gentle = 2e-4 if self.settings.decay == 1.0 else 1e-4
+        hyper: dict[str, Any] = {
+            "group": 8 if self.source.even else 1,
+            "n_envs": 8 * max(1, 384 // self.horizon),
+            "n_steps": self.horizon,
+            "learning_rate": gentle if warm else 7e-4 if self.algorithm is A2C else 2e-3,
+            "ent_coef": 0.001 if warm else 0.01,
+        }
+        discount = {"gamma": 0.7 if moving else 1.0}
+        if self.algorithm is GroupPPO:
+            groups = {"group": 16, "n_envs": 16 * max(1, 192 // self.horizon)}
+            return hyper | groups | discount | {"batch_size": 256, "n_epochs": 1, "ent_coef": 0.08}
+        if self.algorithm is A2C:  # it takes one step for a whole rollout, so they are short
+            hyper |= {"n_envs": 32, "use_rms_prop": False}
+        else:
+            hyper |= {"batch_size": 256, "n_epochs": 2}
+        with_critic = self.settings.hyper.get("group", hyper["group"]) == 1
+        return hyper | ({"gae_lambda": 0.9} if with_critic else discount | {"vf_coef": 0.0})
+
     def new_model(self) -> Any:
         """An untrained model, or one with the weights that `init` names."""
         settings, hyper = self.settings, copy.deepcopy(self.hyper)  # A2C writes into it
-        full = settings.options.get("observation") == "full"
+        full = isinstance(self.env.observation_space, spaces.Dict)
         policy: Any = ServicePolicy if self.shared else "MultiInputPolicy" if full else "MlpPolicy"
         start, shape = None, hyper.get("policy_kwargs") or {}
+        example = self.source.example
+        one_round = self.horizon <= example.num_nodes and not example.num_slots
         if settings.init:
             start = load_weights(None if settings.init == "pretrained" else settings.init)
-            hyper["policy_kwargs"] = start.shape | shape
-            for key in [key for key, size in start.shape.items() if shape.get(key, size) != size]:
-                raise InputError(
-                    f"policy_kwargs has {key} {show(shape[key])}, but the weights of init have "
-                    f"{start.shape[key]}; leave it out"
-                )
+            hyper["policy_kwargs"] = start.shape | {"once": start.once and one_round} | shape
+            for key in ("width", "depth"):
+                if shape.get(key, start.shape[key]) != start.shape[key]:
+                    raise InputError(
+                        f"policy_kwargs has {key} {show(shape[key])}, but the weights of init "
+                        f"have {start.shape[key]}; leave it out"
+                    )
+        elif self.algorithm is GroupPPO:
+            hyper["policy_kwargs"] = {"depth": 6, "once": one_round} | shape
         if self.shared:
             number("learning_rate", self.learning_rate, positive=True)
             for key in set(shape) & {"net_arch", "activation_fn", "ortho_init"}:
@@ -144,14 +188,7 @@ class Recipe:
                 options = {"device": "cpu", "seed": settings.seed % 2**32} | hyper
                 model = self.algorithm(policy, self.env, **options)
                 model.policy.parameters_to_vector()  # fails on a device that holds no values
-        except (
-            AssertionError,
-            AttributeError,
-            LookupError,
-            RuntimeError,
-            TypeError,
-            ValueError,
-        ) as error:
+        except _REFUSALS as error:
             raise InputError(
                 f"SB3 refuses the hyperparameters {settings.hyper}: {error}"
             ) from error

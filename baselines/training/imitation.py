@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from baselines.agents.distributions import BuiltSets, ListedSets
-from baselines.agents.network import AHEAD, SET_SIZES, column, rows_of
+from baselines.agents.network import AHEAD, SET_SIZES, column, foresight_loss, rows_of
 from baselines.episodes import begin, environment_for
 from baselines.policies.solving import solve
-from mec_env import PRESETS, EdgeCacheVectorEnv, checked_id
+from mec_env import Scenario
 
 _MOVES_PER_NODE = 800
 _ORDERS = ("fixed", "random", "random", "random", "random")
@@ -20,14 +20,12 @@ _BATCH, _LEARNING_RATE = 128, 4e-3
 _SECOND_ROUNDS = 0.2  # the share that is kept: without a trace, they only repeat the first
 
 
-def lesson(env_id: str, options: dict[str, Any], episodes: int, seed: int) -> tuple[Tensor, Tensor]:
+def lesson(scenarios: list[Scenario], seed: int) -> tuple[Tensor, Tensor]:
     """Observations, and for each the (1 + AHEAD, S) sets that the planner gives the nodes in it.
 
     Planning costs more than learning, so each plan is played in several orders of the nodes.
     """
-    source = EdgeCacheVectorEnv(episodes, preset=PRESETS[checked_id(env_id)], **options)
-    source.reset(seed=seed)
-    scenarios, rng = source.get_attr("scenario"), np.random.default_rng(seed)
+    episodes, rng = len(scenarios), np.random.default_rng(seed)
     nodes, moving = scenarios[0].num_nodes, scenarios[0].num_slots > 0
     planner = f"planner:moves={_MOVES_PER_NODE * nodes}"
     plans = np.array([solve(planner, scenario, seed).caches for scenario in scenarios])
@@ -69,12 +67,10 @@ def study(policy: Any, observations: Tensor, labels: Tensor, span: tuple[float, 
         choices = (ListedSets if listed else BuiltSets)(
             scores, column(rows, "size_over_storage"), None
         )
-        shares = (sets / sets.sum(2, keepdim=True).clamp(min=1.0)).transpose(1, 2)
-        foresight = (shares * bids.log_softmax(1)).sum() / shares.sum().clamp(min=1.0)
         for group in policy.optimizer.param_groups:
             # A plain float: torch would refuse to load a checkpoint that holds a NumPy one.
             group["lr"] = _LEARNING_RATE * float(min(0.1 + 20.0 * progress, 1.0 - progress))
         policy.optimizer.zero_grad()
-        (-choices.log_prob(actions).mean() - foresight).backward()
+        (foresight_loss(bids, sets) - choices.log_prob(actions).mean()).backward()
         torch.nn.utils.clip_grad_norm_(policy.parameters(), 1.0)
         policy.optimizer.step()

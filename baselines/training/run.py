@@ -11,7 +11,8 @@ from typing import Any
 
 import mec_env
 from baselines.evaluation.comparison import Entrant
-from baselines.evaluation.instances import PLAY_OPTIONS
+from baselines.policies.models import entrant_for
+from baselines.policies.pipeline import Pipeline
 from baselines.training.settings import TrainSettings
 from mec_env import InputError
 from mec_env.files import PathLike, check_format, read_json, write_json
@@ -88,14 +89,11 @@ class Run:
         return CLASSES[self.settings.algo].load(path, env, device)
 
     def entrant(self) -> Entrant:
-        """The trained agent, ready for `compare`. The shared network plays at any size."""
-        options = {
-            key: value for key, value in self.settings.options.items() if key in PLAY_OPTIONS
-        }
-        agent = self.model()
-        if self.settings.network == "service":
+        """The trained agent in its own view, for `compare`. The shared network serves any size."""
+        agent, rules = entrant_for(self.model(), self.settings.env, self.options)
+        if self.settings.network == "service" and not isinstance(agent, Pipeline):
             from baselines.agents.pretrained import Agent
 
             agent = Agent(agent.policy.network)
-            options.pop("action", None)
-        return Entrant(agent, options)
+            rules.pop("action", None)
+        return Entrant(agent, rules)

@@ -6,13 +6,29 @@ import dataclasses
 import json
 from typing import Any
 
-from mec_env import DEFAULT_ID, OPTIONS, InputError, checked_id
+import gymnasium
+
+from baselines.policies.wrappers import changing_wrapper
+from mec_env import DEFAULT_ID, OPTIONS, PRESETS, InputError, checked_id, make_env
 from mec_env.checks import choice, integer, known_keys, number
 
-ALGORITHMS = ("maskable-ppo", "ppo", "a2c", "dqn")
+ALGORITHMS = ("maskable-ppo", "ppo", "a2c", "dqn", "group-ppo")
 NETWORKS = ("service", "mlp")
 CHECKPOINT_SECONDS = 30.0
 _DECAY = {"service": 0.25, "mlp": 0.0}
+
+
+def _view_of(env_id: str, options: dict[str, Any]) -> tuple[bool, bool]:
+    """Whether the view is the flat one alone, and whether a wrapper changes it or the actions."""
+    if env_id in PRESETS:
+        rules, changed = gymnasium.spec(env_id).kwargs | options, False
+    else:  # a run keeps its scenario elsewhere
+        env = make_env(
+            env_id, **{k: v for k, v in options.items() if k not in ("scenario", "slots")}
+        )
+        rules, changed = env.unwrapped.options, changing_wrapper(env) is not None
+    flat = rules.get("observation", "flat") == "flat" and rules.get("action") != "ranked"
+    return flat and rules.get("mask") != "observation", changed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,14 +36,15 @@ class TrainSettings:
     """Everything that decides a run's result. All values are plain JSON.
 
     Attributes:
-        env, options: the environment's id and options. The reward is "improvement" unless set.
+        env, options: the environment's id and options. With our ids, the reward is "improvement"
+            unless set.
         algo: one of `ALGORITHMS`.
         network: "service" (`ServicePolicy`, for all but DQN) or "mlp" (SB3's own). The default is
-            "service" for MaskablePPO on flat observations.
+            "service" for maskable-ppo and group-ppo, on flat observations that no wrapper changes.
         steps: environment steps of reinforcement learning, rounded up to a whole rollout.
         imitate: episodes of the planner to imitate before that.
         init: weights to start from: "pretrained", or a run's weights.safetensors.
-        hyper: keyword arguments for the SB3 algorithm, and `n_envs` and `group`.
+        hyper: keyword arguments for the SB3 algorithm, and `n_envs`, `group` and `foresight`.
         threads: torch's threads.
         decay: the last share of the steps, over which the learning rate falls to 0 in a line. The
             default is 0.25 for "service", and 0 for "mlp".
@@ -67,11 +84,16 @@ class TrainSettings:
             raise InputError(f"options and hyper must be plain JSON values ({error})") from None
         if not all(isinstance(part, dict) for part in plain):
             raise InputError("options and hyper must each map names to values")
-        known_keys("option", plain[0], OPTIONS)
-        options = {"reward": "improvement"} | plain[0]
-        shareable = algo != "dqn" and options.get("observation", "flat") == "flat"
-        usual = "service" if shareable and algo == ALGORITHMS[0] else "mlp"
-        network = choice("network", self.network or usual, NETWORKS)
+        env, options = checked_id(self.env), plain[0]
+        if env in PRESETS:  # a user's id has its own options, and the reward that it was given
+            known_keys("option", options, OPTIONS)
+            options = {"reward": "improvement"} | options
+        flat, changed = _view_of(env, options)
+        shareable = flat and algo != "dqn"
+        suits = algo == "group-ppo" or (algo == ALGORITHMS[0] and flat and not changed)
+        network = choice("network", self.network or NETWORKS[not suits], NETWORKS)
+        if algo == "group-ppo" and not (shareable and network == "service"):
+            raise InputError('group-ppo needs the network "service" and flat observations')
         if network == "service" and not shareable:
             raise InputError(
                 'network "service" needs maskable-ppo, ppo or a2c, and flat observations; use "mlp"'
@@ -83,6 +105,4 @@ class TrainSettings:
         integer("threads", self.threads, 1, 1024)
         decay = _DECAY[network] if self.decay is None else self.decay
         self.__dict__["decay"] = number("decay", decay, high=1.0)
-        self.__dict__.update(
-            env=checked_id(self.env), algo=algo, network=network, options=options, hyper=plain[1]
-        )
+        self.__dict__.update(env=env, algo=algo, network=network, options=options, hyper=plain[1])

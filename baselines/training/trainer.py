@@ -25,7 +25,7 @@ from baselines.training.journal import Journal
 from baselines.training.run import Run
 from baselines.training.settings import CHECKPOINT_SECONDS, TrainSettings
 from baselines.training.validation import Validation
-from mec_env import WINDOW, InputError, as_scenario
+from mec_env import InputError, as_scenario
 from mec_env.checks import integer, number
 from mec_env.files import PathLike, replacing
 
@@ -169,14 +169,7 @@ class _Trainer(BaseCallback):
         super().__init__()
         self.run, self.settings, self.report = run, run.settings, progress or (lambda *_: None)
         self.interval = number("checkpoint_seconds", interval)
-        self.options, scenario = dict(options), options.get("scenario")
-        if scenario is not None and scenario.num_slots:
-            span = scenario.span("train")
-            self.options |= {
-                "scenario": span,
-                "slots": min(options.get("slots") or WINDOW, span.num_slots),
-            }
-        self.recipe = Recipe(self.settings, self.options)
+        self.recipe = Recipe(self.settings, options)
         self.validation = Validation(self.settings.env, options, self.recipe.horizon)
 
     def finish(self, model: Any) -> Run:
@@ -219,9 +212,9 @@ class _Trainer(BaseCallback):
         while (done := progress["imitated"]) < total:
             self.report("imitating", done, total, "")
             count = min(max(_LESSON_STEPS // self.recipe.horizon, 1), total - done)
-            lesson = imitation.lesson(
-                self.settings.env, self.options, count, self._begin_stretch(0, done)
-            )
+            seed = self._begin_stretch(0, done)
+            scenarios = [self.recipe.source.instance(seed + row) for row in range(count)]
+            lesson = imitation.lesson(scenarios, seed)
             imitation.study(model.policy, *lesson, (done / total, (done + count) / total))
             progress["imitated"] += count
             if progress["imitated"] == total:
@@ -257,7 +250,7 @@ class _Trainer(BaseCallback):
             self.journal.keep_fork()
         model.action_space.seed(seed)
         env.unwrapped._seeds = [seed + row // self.recipe.group for row in range(env.num_envs)]
-        model._last_obs = env.reset()
+        model._last_obs, model._last_episode_starts = env.reset(), np.ones(env.num_envs, np.bool_)
 
     def _on_step(self) -> bool:
         return True

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from baselines.episodes import actor_of, environment_for, play
-from baselines.evaluation.instances import PLAY_OPTIONS, held_out
+from baselines.evaluation.instances import held_out
+from baselines.policies.models import entrant_for
+from baselines.policies.pipeline import Pipeline
 from baselines.policies.solving import solve
 from baselines.solution import Solution, score
 
 MEASURES = ("objective", "response_time", "outsourced")
-REFERENCES = ("ice", "greedy", "noncooperative")
+REFERENCES = ("ice", "ice-tuned", "greedy", "noncooperative")
 _DECISIONS = 25_000  # steps times services in one validation, which keeps large ones short
 
 
@@ -27,11 +30,13 @@ class Validation:
         services = held_out(env_id, options, "validation", 1, 0)[0].num_services
         count = min(32, 1 + _DECISIONS // (horizon * services))
         self.scenarios = held_out(env_id, options, "validation", count, 0)
-        rules = {key: options[key] for key in PLAY_OPTIONS if key in options}
-        self._envs = environment_for(self.scenarios, **rules)
+        self._policy, rules = entrant_for(None, env_id, options)
+        alike = len({(one.shape, one.num_slots) for one in self.scenarios}) == 1
+        batches = [self.scenarios] if alike else [[one] for one in self.scenarios]
+        self._batches = [(environment_for(batch, **rules), batch) for batch in batches]
 
     def references(self) -> dict[str, dict[str, float]]:
-        """The means of ICE and of the paper's two baselines."""
+        """The means of ICE, as in the paper and tuned, and of the paper's two baselines."""
         return {
             name: _means(
                 [solve(name, scenario, seed) for seed, scenario in enumerate(self.scenarios)]
@@ -41,5 +46,12 @@ class Validation:
 
     def measure(self, model: Any) -> dict[str, float]:
         """A model's means, with its likeliest actions."""
-        caches, _ = play(self._envs, self.scenarios, actor_of(model, self._envs), 0)
+        if isinstance(self._policy, Pipeline):
+            wrapped = dataclasses.replace(self._policy, model=model)
+            return _means([solve(wrapped, scenario) for scenario in self.scenarios])
+        caches = [
+            placed
+            for envs, batch in self._batches
+            for placed in play(envs, batch, actor_of(model, envs), 0)[0]
+        ]
         return _means(list(map(score, self.scenarios, caches)))

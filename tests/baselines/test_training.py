@@ -49,6 +49,7 @@ def test_the_agent_learns_and_its_folder_tells_how(whole):
         curves["agent"][-1]["objective"] < 0.6 * curves["references"]["noncooperative"]["objective"]
     )
     assert (document["settings"]["seed"], document["versions"]["torch"]) == (1, torch.__version__)
+    assert list(curves["references"])[:2] == ["ice", "ice-tuned"]
     for key in ("objective", "response_time", "outsourced"):
         for name, means in curves["references"].items():
             line = curve_in(whole.folder / "tensorboard" / name, f"validation/{key}")
@@ -113,6 +114,25 @@ def test_imitation_learns_and_resumes(tmp_path, monkeypatch):
     np.testing.assert_array_equal(*weights)
 
 
+@pytest.mark.parametrize("algo", ["group-ppo", "ppo", "a2c"])
+@pytest.mark.usefixtures("brief_validation")
+def test_the_shared_network_learns_from_rewards_with_each_algorithm(algo, tmp_path):
+    hyper = {"n_envs": 32, "learning_rate": 0.01, "policy_kwargs": {"width": 16, "depth": 1}}
+    settings = {"env": "EdgeCacheSmall-v0", "options": {"horizon": 4}, "steps": 5000}
+    curves = baselines.train(
+        tmp_path, algo=algo, network="service", hyper=hyper, **settings
+    ).curves()
+    first, last = (curves["agent"][at]["objective"] for at in (0, -1))
+    assert last < 1.3 * curves["references"]["ice"]["objective"] < first
+
+
+@pytest.fixture
+def brief_validation(monkeypatch):
+    monkeypatch.setattr("baselines.training.validation._DECISIONS", 100)
+    monkeypatch.setattr("baselines.training.validation.REFERENCES", ("ice",))
+    monkeypatch.setattr("baselines.training.journal._POINTS", 1)
+
+
 def weights_of(run):
     return run.model().policy.parameters_to_vector().tolist()
 
@@ -121,16 +141,17 @@ def weights_of(run):
     ("settings", "fork"),
     [
         ({"hyper": {"n_envs": 8, "policy_kwargs": TINY}}, 256),
-        ({"algo": "ppo", "network": "service", "hyper": {"n_envs": 8, "policy_kwargs": TINY}}, 256),
+        ({"algo": "group-ppo", "hyper": {"n_envs": 16, "policy_kwargs": TINY}}, 256),
         ({"algo": "a2c", "network": "service", "hyper": {"n_envs": 8, "policy_kwargs": TINY}}, 256),
         ({"algo": "a2c", "hyper": {"policy_kwargs": {"net_arch": [8]}}}, 320),
     ],
 )
+@pytest.mark.usefixtures("brief_validation")
 def test_an_extended_run_ends_as_an_unbroken_one(settings, fork, tmp_path):
     settings = settings | {"env": "EdgeCacheSmall-v0"}
     short = baselines.train(tmp_path / "short", steps=400, **settings)
     before = weights_of(short)
-    with pytest.warns(UserWarning, match=f"going back from step 4.. to {fork},"):
+    with pytest.warns(UserWarning, match=f"going back from step ... to {fork},"):
         longer = baselines.resume(short.folder, 700)
     unbroken = baselines.train(tmp_path / "unbroken", steps=700, **settings)
     assert before != weights_of(longer) == weights_of(unbroken)
@@ -140,6 +161,7 @@ def test_an_extended_run_ends_as_an_unbroken_one(settings, fork, tmp_path):
 @pytest.mark.parametrize(
     ("decay", "shares"), [(0, [1, 1, 1, 1]), (0.5, [1, 1, 1, 0.5]), (1, [1, 0.75, 0.5, 0.25])]
 )
+@pytest.mark.usefixtures("brief_validation")
 def test_every_rollout_is_trained_at_the_rate_of_its_start(decay, shares, tmp_path, monkeypatch):
     rates, step = [], torch.optim.Adam.step
 
@@ -154,6 +176,7 @@ def test_every_rollout_is_trained_at_the_rate_of_its_start(decay, shares, tmp_pa
 
 
 @pytest.mark.parametrize("network", ["service", "mlp"])
+@pytest.mark.usefixtures("brief_validation")
 def test_a_run_that_diverges_says_so_and_keeps_its_checkpoint(network, tmp_path):
     hyper = {"n_envs": 8, "n_steps": 8, "learning_rate": 1e12, "vf_coef": 1e12}
     hyper["policy_kwargs"] = {"optimizer_kwargs": {"eps": 0}}  # 0 / 0 for a weight that is unused
@@ -164,6 +187,7 @@ def test_a_run_that_diverges_says_so_and_keeps_its_checkpoint(network, tmp_path)
 
 @pytest.mark.filterwarnings("ignore:going back", "ignore:this will differ")
 @pytest.mark.parametrize("algo", ["maskable-ppo", "ppo", "a2c", "dqn"])
+@pytest.mark.usefixtures("brief_validation")
 def test_stock_algorithms_repeat_by_seed_and_extend(algo, tmp_path):
     hyper = {"n_steps": 16, "batch_size": 64} if "ppo" in algo else {}
     settings = {
@@ -233,6 +257,9 @@ def test_a_stored_format_1_run_opens_and_continues(tmp_path):
         ({"hyper": {"n_envs": 8, "batch_size": 191}}, "a batch of one step"),
         ({"init": "pretrained", "hyper": {"policy_kwargs": {"depth": 2}}}, "init have 6"),
         ({"algo": "dqn", "network": "service"}, "needs maskable-ppo, ppo or a2c"),
+        ({"algo": "group-ppo", "network": "mlp"}, "group-ppo needs"),
+        ({"algo": "group-ppo", "hyper": {"group": 1}}, "group is 1"),
+        ({"algo": "group-ppo", "hyper": {"vf_coef": 1}}, "unknown hyperparameter"),
         ({"decay": 2}, "decay is 2"),
         ({"hyper": {"device": "abacus"}}, "SB3 refuses"),
         ({"options": {"split": "suite"}}, "keep training and evaluation apart"),
