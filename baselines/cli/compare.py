@@ -11,10 +11,9 @@ from typer import Argument, Option
 
 from baselines.cli import common
 from baselines.evaluation.instances import PLAY_OPTIONS
+from baselines.policies.catalogue import REFERENCES
 from mec_env import DEFAULT_ID
 from mec_env.checks import choice
-
-_REFERENCES = ["ice", "ice-tuned", "noncooperative", "greedy"]
 
 
 def command(
@@ -50,7 +49,7 @@ def command(
     runs = {name: common.run_at(name) for name in policies or []}
     trained = [run for run in runs.values() if run is not None]
     if len(trained) == len(runs):
-        runs = dict.fromkeys(_REFERENCES) | runs
+        runs = dict.fromkeys(REFERENCES) | runs
     entrants = dict(map(common.entrant_of, runs))
     options = common.environment_options(
         pairs, scenario, env or (trained[0].settings.env if trained else None)

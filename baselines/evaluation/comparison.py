@@ -17,7 +17,6 @@ from baselines.policies.catalogue import label_of, read_policy
 from baselines.policies.models import entrant_for
 from baselines.policies.solving import places_at_once, solve
 from baselines.policies.wrappers import layers_of
-from baselines.solution import Solution
 from mec_env import DEFAULT_ID, PRESETS, InputError, Scenario, checked_id, random_scenario
 from mec_env.checks import Floats, integer, show
 from mec_env.files import PathLike, check_format, read_json, write_json
@@ -90,12 +89,6 @@ class Comparison:
         return as_text(comparison_tables(self.title, self.to_dict()["summary"]))
 
 
-def scores_of(solutions: Sequence[Solution]) -> Scores:
-    """The measures of some solutions."""
-    keys = (*MEASURES, "feasible", "exact_objective")
-    return {key: [getattr(solution, key) for solution in solutions] for key in keys}
-
-
 def _warm_up(policy: Any, scenario: Scenario) -> None:
     """Load or compile a policy's kernels on a tiny instance, which is not the policy's time."""
     tiny = random_scenario(0, nodes=3, services=3)
@@ -117,7 +110,8 @@ def run_on(
     for scenario, own_seed in zip(scenarios, seeds, strict=True):
         solutions.append(solve(entrant.policy, scenario, own_seed, **entrant.options))
         tick()
-    return scores_of(solutions)
+    keys = (*MEASURES, "feasible", "exact_objective")
+    return {key: [getattr(solution, key) for solution in solutions] for key in keys}
 
 
 def compare(

@@ -4,11 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from mec_env import (
-    InputError,
-    Scenario,
-    make_env,
-)
+from mec_env import InputError, Scenario, make_env
 
 # Options that shape how an agent plays, not what it plays on.
 PLAY_OPTIONS = ("action", "observation", "reward", "order", "horizon", "mask")

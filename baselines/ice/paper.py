@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from baselines.ice.chain import run_chain
-from baselines.search.problem import Found, Problem, begin_walk, evaluations_of
+from baselines.search.problem import Found, Problem, begin_walk
 from baselines.search.sets import FeasibleSets, feasible_sets
 from mec_env.checks import Flags, Floats, integer, number
 
@@ -24,4 +24,4 @@ def sample(problem: Problem, sets: FeasibleSets, cache: Flags, omegas: Floats) -
     """Run the chain from a placement, an iteration for each of `omegas`, which become its trace."""
     evaluator, walk = begin_walk(problem, cache)
     run_chain(evaluator.worlds, walk, sets, omegas)
-    return Found(walk.best, evaluations_of(walk), omegas)
+    return Found(walk.best, len(omegas), omegas)

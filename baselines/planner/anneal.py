@@ -5,16 +5,27 @@ from __future__ import annotations
 import math
 
 from baselines.planner.moves import propose
-from baselines.search.problem import Found, Problem, begin_walk, evaluations_of
-from baselines.search.walk import Walk, try_move, typical_cost
+from baselines.search.problem import Found, Problem, begin_walk
+from baselines.search.walk import Walk, try_move
 from mec_env.checks import integer
-from mec_env.compiled import Worlds, kernel, uniform, view
+from mec_env.compiled import World, Worlds, helper, kernel, uniform, view
 
 MOVES = 120_000
 # Temperatures in units of a typical service's cost, tuned on the training split.
 _HOT, _COLD = 0.08, 0.004
 _POLISH = 0.01, 0.0003
 _MOVES_PER_CELL = 500  # in one cooling; a larger budget buys more of them
+
+
+@helper
+def _typical_cost(world: World) -> float:
+    """The geometric mean of the services' costs, which one overloaded service barely moves."""
+    logs, count = 0.0, 0
+    for service in range(len(world.services)):
+        if world.services[service]["cost"] > 0.0:
+            logs += math.log(world.services[service]["cost"])
+            count += 1
+    return math.exp(logs / max(count, 1))
 
 
 @kernel
@@ -24,7 +35,7 @@ def _anneal(worlds: Worlds, walk: Walk, moves: int, hot: float, cold: float) -> 
     temperature, cooling, unit = hot, (cold / hot) ** (1.0 / max(moves, 1)), 0.0
     for move in range(moves):
         if move % 64 == 0:
-            unit = typical_cost(world)
+            unit = _typical_cost(world)
         count = propose(world, walk)
         if count > 0:
             try_move(world, walk, count, -unit * temperature * math.log(1.0 - uniform(state)))
@@ -40,4 +51,4 @@ def planner(problem: Problem, moves: int = MOVES) -> Found:
         _anneal(evaluator.worlds, walk, (moves - polish) // coolings, _HOT, _COLD)
     evaluator, last = begin_walk(problem, walk.best)
     _anneal(evaluator.worlds, last, polish, *_POLISH)
-    return Found(last.best, evaluations_of(walk) + evaluations_of(last))
+    return Found(last.best, sum(one.states["evaluations"].item() for one in (walk, last)))

@@ -8,17 +8,7 @@ services or whole sets between nodes does not.
 from __future__ import annotations
 
 from baselines.search.walk import Walk
-from mec_env.compiled import (
-    Array,
-    Record,
-    World,
-    below,
-    copy_set,
-    fits,
-    helper,
-    small,
-    uniform,
-)
+from mec_env.compiled import Array, Record, World, below, copy_set, fits, helper, small, uniform
 
 
 @small

@@ -41,6 +41,7 @@ _SEARCHES: dict[str, tuple[Callable[..., Found], dict[str, bool]]] = {
 # These decide step by step in the environment.
 _PLAYERS = {"ice-online": ("omega",), "pretrained": ("samples", "weights")}
 POLICIES = (*_SEARCHES, *_PLAYERS)
+REFERENCES = ("ice", "ice-tuned", "noncooperative", "greedy")  # what an agent is shown beside
 
 
 def read_value(text: str) -> Any:

@@ -45,8 +45,3 @@ def begin_walk(problem: Problem, cache: Flags | None = None) -> tuple[Evaluator,
     proposed, previous = np.zeros((2, MOST_NODES, problem.scenario.num_services), np.bool_)
     movers = np.zeros(MOST_NODES, np.int64)
     return evaluator, Walk(states, problem.start.copy(), cache.copy(), movers, proposed, previous)
-
-
-def evaluations_of(walk: Walk) -> int:
-    """The evaluations of a walk's moves."""
-    return int(walk.states["evaluations"][0])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 from mec_env.compiled import (
@@ -67,14 +66,3 @@ def try_move(world: World, walk: Walk, count: int, allowed_rise: float) -> None:
         for index in range(count):
             assign(world, walk.movers[index], walk.previous[index])
         rollback(world)
-
-
-@helper
-def typical_cost(world: World) -> float:
-    """The geometric mean of the services' costs, which one overloaded service barely moves."""
-    logs, count = 0.0, 0
-    for service in range(len(world.services)):
-        if world.services[service]["cost"] > 0.0:
-            logs += math.log(world.services[service]["cost"])
-            count += 1
-    return math.exp(logs / max(count, 1))

@@ -9,13 +9,13 @@ import numpy as np
 
 from baselines.episodes import actor_of, environment_for, play
 from baselines.evaluation.instances import held_out
+from baselines.policies.catalogue import REFERENCES
 from baselines.policies.models import entrant_for
 from baselines.policies.pipeline import Pipeline
 from baselines.policies.solving import solve
 from baselines.solution import Solution, score
 
 MEASURES = ("objective", "response_time", "outsourced")
-REFERENCES = ("ice", "ice-tuned", "greedy", "noncooperative")
 _DECISIONS = 25_000  # steps times services in one validation, which keeps large ones short
 
 

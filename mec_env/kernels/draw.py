@@ -22,19 +22,12 @@ RANGES = (
     "arrival_spread",
     "flash_factor",
 )
-RECIPE = np.dtype(
-    [(name, "f8", 2) for name in RANGES]
-    + [
-        field
-        for field in record(
-            floats="arrival_rate skew side_m radius_m daily_swing drift flash_probability",
-            integers="clusters slots_per_day",
-            words="split",
-            flags="shared_popularity by_radius",
-        ).descr
-        if field[0]
-    ],
-    align=True,
+RECIPE = record(
+    floats="arrival_rate skew side_m radius_m daily_swing drift flash_probability",
+    integers="clusters slots_per_day",
+    words="split",
+    flags="shared_popularity by_radius",
+    pairs=" ".join(RANGES),
 )
 # Scratch for each service. zipf: its weight at one node; shift: the log of its popularity;
 # flash: what a flash crowd adds to it.

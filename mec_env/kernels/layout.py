@@ -26,9 +26,11 @@ MAX_LISTED_SERVICES = 12
 FIT_TOLERANCE = 1e-9
 
 
-def record(floats: str = "", integers: str = "", words: str = "", flags: str = "") -> np.dtype[Any]:
+def record(
+    floats: str = "", integers: str = "", words: str = "", flags: str = "", pairs: str = ""
+) -> np.dtype[Any]:
     """A record type from space-separated field names."""
-    kinds = ((floats, "f8"), (words, "u8"), (integers, "i8"), (flags, "?"))
+    kinds = ((pairs, "2f8"), (floats, "f8"), (words, "u8"), (integers, "i8"), (flags, "?"))
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 
 
