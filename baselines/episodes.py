@@ -98,8 +98,8 @@ def actor_of(agent: Any, envs: Any) -> Actor:
         if (own := getattr(agent, f"{kind}_space", offered)) != offered:
             raise InputError(
                 f"the model was not made for these {kind}s: it has {_brief(own)}, and these are "
-                f"{_brief(offered)}. Use instances of the size that it was trained on, or if it "
-                "was trained behind wrappers, give them with baselines.Pipeline(model, make_env)"
+                f"{_brief(offered)}. If it was trained behind wrappers, give them with "
+                "baselines.Pipeline(model, make_env); otherwise use instances of its own size"
             )
     takes, state = inspect.signature(agent.predict).parameters, None
     starts = np.ones(envs.num_envs, np.bool_)

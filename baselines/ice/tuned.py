@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from baselines.ice.paper import sample
-from baselines.search.problem import Found, Problem
+from baselines.search.problem import Found, Problem, typical_cost
 from baselines.search.sets import feasible_sets
 from mec_env import schedule
 from mec_env.checks import integer
@@ -28,8 +28,7 @@ def ice_tuned(problem: Problem, iterations: int = ITERATIONS) -> Found:
 
     def cool(count: int, hot: float, cold: float) -> None:
         nonlocal best, left
-        costs = schedule(problem.scenario, best).cost
-        unit = np.exp(np.log(costs[costs > 0]).mean()) if costs.any() else 1e-12
+        unit = typical_cost(schedule(problem.scenario, best))
         omegas = unit * np.geomspace(hot, cold, min(count, left))
         best, left = sample(problem, sets, best, omegas).cache, left - len(omegas)
         traces.append(omegas)

@@ -11,11 +11,13 @@ from baselines.policies.pipeline import Pipeline
 from baselines.policies.wrappers import (
     changing_wrapper,
     could_be_shown,
+    innermost,
     is_kind,
     layers_of,
     may_change_play,
+    require_statistics,
 )
-from mec_env import FEATURES, EdgeCacheEnv, InputError, Scenario, make_env
+from mec_env import FEATURES, InputError, Scenario, make_env
 
 _ADVICE = "give its wrappers with baselines.Pipeline(model, make_env)"
 
@@ -30,14 +32,25 @@ def as_trained(model: Any, services: int) -> tuple[Any, dict[str, Any]]:
         raise InputError(
             f"the model was trained behind {name}, which changes what it sees or does; {_ADVICE}"
         )
-    if layers and is_kind(layers[-1], "Row"):
-        options |= rules_of(layers[-1])
-    if scalers := [layer for layer in layers if is_kind(layer, "VecNormalize") and layer.norm_obs]:
-        return _normalising(model, scalers), options
-    if model._last_obs is not None and not could_be_shown(model._last_obs):
-        cause = "a wrapper that changes observations"
-        if model._last_original_obs is not None:
-            cause = "VecNormalize, whose statistics it does not hold"
+    if (inner := innermost(model.get_env())) is not None:
+        options |= rules_of(inner)
+    scalers = [layer for layer in layers if is_kind(layer, "VecNormalize")]
+    if active := [scaler for scaler in scalers if scaler.norm_obs]:
+        if model.num_timesteps:
+            require_statistics(active)
+        return _normalising(model, active), options
+    # Only under VecNormalize does an on-policy model keep a raw observation beside its last one.
+    normalised = is_kind(model, "OnPolicyAlgorithm") and model._last_original_obs is not None
+    if (
+        not could_be_shown(model._last_obs)
+        if model._last_obs is not None
+        else normalised and not scalers
+    ):
+        cause = (
+            "VecNormalize, whose statistics it lacks"
+            if normalised
+            else "a wrapper that changes observations"
+        )
         raise InputError(f"the model was trained behind {cause}; {_ADVICE}")
     other_size = model.observation_space.shape != (services * len(FEATURES),)
     if is_kind(model.policy, "ServicePolicy") and other_size:
@@ -62,15 +75,14 @@ def _normalising(model: Any, scalers: list[Any]) -> Any:
     return twin
 
 
-def rules_of(env: EdgeCacheEnv) -> dict[str, Any]:
+def rules_of(env: Any) -> dict[str, Any]:
     """How an unwrapped environment is played, as options that serve instances of any size."""
     options = env.options
     rules: dict[str, Any] = {
         key: options[key] for key in ("action", "observation", "mask", "order") if key in options
     }
     if options.get("horizon") is not None:
-        nodes = env.get_wrapper_attr("nodes") or env.held_out("validation", 1)[0].num_nodes
-        rules["rounds"] = options["horizon"] / nodes
+        rules["rounds"] = options["horizon"] / (env.nodes or env.scenario.num_nodes)
     return rules
 
 

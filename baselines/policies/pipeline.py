@@ -11,7 +11,7 @@ import gymnasium
 import numpy as np
 
 from baselines.episodes import actor_of, torch_threads
-from baselines.policies.wrappers import layers_of
+from baselines.policies.wrappers import layers_of, require_statistics
 from mec_env import InputError, Scenario
 from mec_env.checks import Flags, show
 
@@ -85,14 +85,9 @@ def _frozen(venv: Any) -> Iterator[None]:
     """Stop the updates of VecNormalize and of Gymnasium's NormalizeObservation."""
     with contextlib.ExitStack() as stack:
         for layer in layers_of(venv):
-            if (statistics := vars(layer).get("obs_rms")) is None:
+            if "obs_rms" not in vars(layer):
                 continue
-            parts = statistics.values() if isinstance(statistics, dict) else [statistics]
-            if getattr(layer, "norm_obs", True) and any(part.count < 1 for part in parts):
-                raise InputError(
-                    f"the {type(layer).__name__} around the environment has no statistics; give "
-                    "it those of training, as VecNormalize.load does, in a baselines.Pipeline"
-                )
+            require_statistics([layer])
             switch = "training" if "training" in vars(layer) else "update_running_mean"
             stack.callback(setattr, layer, switch, getattr(layer, switch, True))
             setattr(layer, switch, False)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from collections.abc import Iterator
 from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import data_equivalence
 
-from mec_env import FEATURES, RANKED_FEATURES
+from baselines.player import rows_of
+from mec_env import FEATURES, RANKED_FEATURES, InputError
 
 # By name, so that nothing here loads torch. These leave observations and actions as they are.
 _HARMLESS = {
@@ -38,6 +41,25 @@ def is_kind(layer: Any, *names: str) -> bool:
     return any(kind.__name__ in names for kind in type(layer).__mro__)
 
 
+def innermost(env: Any) -> Any:
+    """What answers for the first of our environments beneath an Env or VecEnv, or None."""
+    last: Any = [None, *layers_of(env)][-1]
+    if is_kind(last, "SubprocVecEnv") and not last.closed and last.has_attr("held_out"):
+        return rows_of(last)[0]
+    return last if is_kind(last, "Row") else None
+
+
+def require_statistics(scalers: list[Any]) -> None:
+    """Refuse a VecNormalize or NormalizeObservation that has seen nothing."""
+    for scaler in scalers:
+        parts = scaler.obs_rms.values() if isinstance(scaler.obs_rms, dict) else [scaler.obs_rms]
+        if getattr(scaler, "norm_obs", True) and any(part.count < 1 for part in parts):
+            raise InputError(
+                f"the {type(scaler).__name__} around the environment has no statistics; give it "
+                "those of training, as VecNormalize.load does, in a baselines.Pipeline"
+            )
+
+
 def may_change_play(env: Any) -> bool:
     """Whether any wrapper is not known to leave observations and actions alone."""
     wrappers = (layer for layer in layers_of(env) if is_kind(layer, "Wrapper", "VecEnvWrapper"))
@@ -51,7 +73,7 @@ def changing_wrapper(env: Any) -> str | None:
             for kind in (gymnasium.ObservationWrapper, gymnasium.ActionWrapper):
                 if layer.env_is_wrapped(kind, 0)[0]:
                     return kind.__name__
-        elif is_kind(layer, "VecFrameStack", "StickyAction") or any(
+        elif is_kind(layer, "VecFrameStack", "FrameStackObservation", "StickyAction") or any(
             isinstance(layer, kind) and _changes_samples(layer, what)
             for kind, what in (
                 (gymnasium.ObservationWrapper, "observation"),
@@ -59,6 +81,16 @@ def changing_wrapper(env: Any) -> str | None:
             )
         ):
             return type(layer).__name__
+    with contextlib.suppress(ResetNeeded):  # then nothing has been learnt in it
+        if is_kind(inner := innermost(env), "Row"):
+            limits = (vars(layer).get("_max_episode_steps") for layer in layers_of(env))
+            if any(0 < limit < inner.horizon for limit in limits if limit):
+                return "a time limit"
+            outer = next((one for one in layers_of(env) if is_kind(one, "Wrapper")), None)
+            if outer and not np.array_equal(
+                outer.get_wrapper_attr("action_masks")(), inner.action_masks()
+            ):
+                return "a wrapper with masks of its own"
     return None
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.search.walk import MOST_NODES, STATE, Walk
-from mec_env import Evaluator, Scenario
+from mec_env import Evaluator, Scenario, Schedule
 from mec_env.checks import Flags, Floats
 from mec_env.compiled import stream_key
 
@@ -45,3 +45,13 @@ def begin_walk(problem: Problem, cache: Flags | None = None) -> tuple[Evaluator,
     proposed, previous = np.zeros((2, MOST_NODES, problem.scenario.num_services), np.bool_)
     movers = np.zeros(MOST_NODES, np.int64)
     return evaluator, Walk(states, problem.start.copy(), cache.copy(), movers, proposed, previous)
+
+
+def typical_cost(result: Schedule) -> float:
+    """A unit of temperature: the services' geometric mean cost, which an overload barely moves.
+
+    A service that is nearly free would drag it to 0, so it counts as a share of the others' mean.
+    """
+    costs, served = result.cost[result.cost > 0], result.cost[result.unserved == 0]
+    floor = served.sum() / max(len(served), 1) / 30
+    return float(np.exp(np.log(np.maximum(costs, floor)).mean())) if len(costs) else 1e-12

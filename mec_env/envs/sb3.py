@@ -25,6 +25,7 @@ class EdgeCacheVecEnv(VecEnv):
         self.batch = Batch(read_settings(**options), num_envs, threads, max_episode_steps)
         self.envs = [Row(self.batch, row) for row in range(num_envs)]
         self._actions: Any = None
+        self._max_episode_steps = max_episode_steps  # named as in Gymnasium's TimeLimit
         super().__init__(num_envs, self.batch.observation_space, self.batch.action_space)
 
     def _infos(self) -> list[dict[str, Any]]:

@@ -10,9 +10,10 @@ import pytest
 import torch
 from gymnasium import wrappers
 from sb3_contrib import MaskablePPO, RecurrentPPO
+from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
 
 import baselines
 import mec_env
@@ -71,8 +72,10 @@ def test_a_model_under_vec_normalize_plays_with_its_statistics_frozen(tmp_path):
     assert (scaler.obs_rms.count, scaler.training) == (count, True)
     loaded = PPO.load(tmp_path / "model")
     assert compared(Pipeline(loaded, lambda scenario: make_env(scenario, True))) == expected
-    with pytest.raises(InputError, match=r"VecNormalize.*Pipeline"):
-        compared(loaded)
+    assert compared(PPO.load(tmp_path / "model", make_env(None))) == expected
+    for env in (None, vector(), VecNormalize(vector())):
+        with pytest.raises(InputError, match=r"VecNormalize.*Pipeline"):
+            compared(PPO.load(tmp_path / "model", env))
     with pytest.raises(InputError, match="no statistics"):
         compared(Pipeline(loaded, lambda scenario: VecNormalize(vector(scenario))))
 
@@ -131,6 +134,36 @@ def test_options_and_harmless_wrappers_need_no_pipeline(make_env):
     env = make_env()
     model = trained(env, policy="MlpPolicy" if env.observation_space.shape else "MultiInputPolicy")
     assert compared(model) == plain_loop(model, make_env)
+
+
+@pytest.mark.slow
+def test_a_model_keeps_the_horizon_of_its_subprocesses():
+    venv = SubprocVecEnv([lambda: gymnasium.make(f"mec_env:{SMALL}", horizon=5)], "fork")
+    model = trained(venv)
+    try:
+        assert compared(model) == plain_loop(model, lambda scenario: bare(scenario, horizon=5))
+    finally:
+        venv.close()
+
+
+def test_a_time_limit_and_other_masks_need_a_pipeline():
+    def singles(scenario=None):
+        return ActionMasker(bare(scenario), lambda env: np.isin(np.arange(16), (1, 2, 4, 8)))
+
+    for env in (
+        singles(),
+        bare(max_episode_steps=4),
+        mec_env.make_sb3_vec_env(SMALL, max_episode_steps=4),
+    ):
+        with pytest.raises(InputError, match=r"(time limit|masks of its own).*Pipeline"):
+            compared(trained(env, MaskablePPO))
+    model = trained(
+        ActionMasker(bare(max_episode_steps=8), lambda env: env.unwrapped.action_masks()),
+        MaskablePPO,
+    )
+    assert compared(model) == compared(Pipeline(model, bare))
+    placed = baselines.solve(Pipeline(model, singles), baselines.load_suite("small")[0].scenario)
+    assert placed.cache.sum(axis=1).tolist() == [1] * 4
 
 
 def test_a_pipeline_on_a_trace_gives_the_total_cost():

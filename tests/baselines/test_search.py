@@ -62,6 +62,16 @@ def test_tuned_ice_is_near_the_optimum_whatever_the_unit_of_time():
     )
 
 
+def test_nearly_free_services_do_not_freeze_tuned_ice():
+    free = {"core_mbps": [1e9] * 3 + [160] * 5, "outsourcing_weight": [0] * 3 + [6e-4] * 5}
+    scenarios = [mec_env.random_scenario(seed).replace(**free) for seed in range(5)]
+    tuned, plain = (
+        np.mean([baselines.solve(name, one).objective for one in scenarios])
+        for name in ("ice-tuned", "ice")
+    )
+    assert tuned < 0.99 * plain
+
+
 def test_the_acceptance_rule_is_logistic_and_does_not_overflow():
     rng = np.random.default_rng(0)
     assert np.mean([accepts(2.0, 2.0, rng) for _ in range(20_000)]) == pytest.approx(
