@@ -17,17 +17,20 @@ from mec_env.checks import Flags
 Actor = Callable[[Any, Flags], Any]  # a batch of observations and masks -> a batch of actions
 
 
+def horizon_of(scenario: Scenario, rounds: float | None) -> int | None:
+    """The steps in some rounds, or None for the default. A trace has a round for each slot."""
+    return (
+        None if rounds is None or scenario.num_slots else max(1, round(rounds * scenario.num_nodes))
+    )
+
+
 def environment_for(
     scenarios: Sequence[Scenario], rounds: float | None = None, **options: Any
 ) -> EdgeCacheVectorEnv:
-    """A vector environment with a row for each of some scenarios of one size.
-
-    `rounds` is a horizon that serves any number of nodes. A trace has a round for each slot.
-    """
+    """A vector environment with a row for each of some scenarios of one size."""
     if len({(scenario.shape, scenario.num_slots) for scenario in scenarios}) != 1:
         raise InputError("scenarios that are played together must have the same size and length")
-    if rounds is not None and not scenarios[0].num_slots:
-        options.setdefault("horizon", max(1, round(rounds * scenarios[0].num_nodes)))
+    options.setdefault("horizon", horizon_of(scenarios[0], rounds))
     return EdgeCacheVectorEnv(len(scenarios), scenario=scenarios[0], **options)
 
 

@@ -80,5 +80,6 @@ class Player(abc.ABC):
             scenario = row.scenario if fresh or known is None else known[0]
             self._scenarios[index] = scenario, time
             actions.append(self.action_for(self.choose(index, scenario, fresh)))
-        sample = observation["node"] if isinstance(observation, dict) else observation
-        return np.array(actions if np.ndim(sample) > 1 else actions[0]), state
+        while isinstance(observation, dict):
+            observation = next(iter(observation.values()))
+        return np.array(actions if np.ndim(observation) > 1 else actions[0]), state

@@ -4,7 +4,7 @@ Importing the package registers its Gymnasium ids. It loads neither torch nor ma
 """
 
 from mec_env.checks import InputError
-from mec_env.envs.settings import OPTIONS, WINDOW
+from mec_env.envs.settings import OPTIONS, PLAY_OPTIONS, WINDOW
 from mec_env.envs.single import EdgeCacheEnv
 from mec_env.envs.vector import EdgeCacheVectorEnv
 from mec_env.kernels.observe import FEATURES
@@ -30,6 +30,7 @@ __all__ = [
     "ENV_IDS",
     "FEATURES",
     "OPTIONS",
+    "PLAY_OPTIONS",
     "PRESETS",
     "RANKED_FEATURES",
     "WINDOW",

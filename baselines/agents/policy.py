@@ -48,7 +48,7 @@ class ServicePolicy(MaskableActorCriticPolicy):
         shape = observation_space.shape
         if not shape or len(shape) != 1 or shape[0] % len(FEATURES):
             raise InputError(
-                'ServicePolicy reads observation="flat"; for "full", use "MultiInputPolicy"'
+                'ServicePolicy reads observation="flat" with no mask in it; use SB3\'s policies'
             )
         self._shape: dict[str, Any] = {
             "width": integer("width", width, 1),

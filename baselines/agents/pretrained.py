@@ -61,6 +61,8 @@ class Agent:
         return cls(load_weights(path), discrete)
 
     def _act(self, observations: Any, masks: Any, generator: torch.Generator | None) -> Any:
+        if isinstance(observations, dict):  # from mask="observation", or else refused below
+            observations = observations.get("observation", observations)
         if isinstance(observations, dict) or np.shape(observations)[-1] % len(FEATURES):
             raise InputError('this agent reads observation="flat"')
         batch = torch.tensor(np.atleast_2d(observations))

@@ -10,9 +10,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from baselines.cli import common
-from baselines.evaluation.instances import PLAY_OPTIONS
 from baselines.policies.catalogue import REFERENCES
-from mec_env import DEFAULT_ID
+from mec_env import DEFAULT_ID, PLAY_OPTIONS
 from mec_env.checks import choice
 
 

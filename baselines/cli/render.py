@@ -50,7 +50,7 @@ def command(
         with common.progress_bars() as report:
             save_gif(_episode(entrant, scenario, seed, integer("frames", frames, 2), report), out)
     else:
-        solution = solve(entrant.policy, scenario, seed, **entrant.options)
+        solution = solve(entrant, scenario, seed)
         last = ", last slot" * bool(scenario.num_slots)
         save_figure(draw(solution.schedule.scenario, solution.cache, title + last), out)
     print(f"Wrote {out}")

@@ -22,7 +22,7 @@ def command(
 ) -> None:
     """Find a placement for a scenario, and print it with its schedule."""
     scenario, (label, entrant) = Scenario.load(file), common.entrant_of(policy)
-    solution = solve(entrant.policy, scenario, seed, **entrant.options)
+    solution = solve(entrant, scenario, seed)
     if as_json:
         common.print_json({"format": 1, "policy": label} | _values(solution))
         return

@@ -9,15 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from baselines.evaluation.instances import PLAY_OPTIONS, held_out
+from baselines.evaluation.instances import held_out
 from baselines.evaluation.statistics import estimate, interquartile_mean, ratios
 from baselines.evaluation.suites import load_suite
 from baselines.evaluation.tables import comparison_tables
 from baselines.policies.catalogue import label_of, read_policy
 from baselines.policies.models import entrant_for
+from baselines.policies.solving import Entrant as Entrant
 from baselines.policies.solving import places_at_once, solve
 from baselines.policies.wrappers import layers_of
-from mec_env import DEFAULT_ID, PRESETS, InputError, Scenario, checked_id, random_scenario
+from mec_env import (
+    DEFAULT_ID,
+    PLAY_OPTIONS,
+    PRESETS,
+    InputError,
+    Scenario,
+    checked_id,
+    random_scenario,
+)
 from mec_env.checks import Floats, integer, show
 from mec_env.files import PathLike, check_format, read_json, write_json
 from mec_env.text import as_text
@@ -26,14 +35,6 @@ FORMAT = 1
 REFERENCE = "ice"
 MEASURES = ("objective", "response_time", "outsourced", "loading_cost", "evaluations", "seconds")
 Scores = dict[str, list[Any]]  # a measure's value on each instance
-
-
-@dataclasses.dataclass(frozen=True)
-class Entrant:
-    """A policy with its keyword options for `solve`."""
-
-    policy: Any
-    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +109,7 @@ def run_on(
     _warm_up(entrant.policy, scenarios[0])
     solutions = []
     for scenario, own_seed in zip(scenarios, seeds, strict=True):
-        solutions.append(solve(entrant.policy, scenario, own_seed, **entrant.options))
+        solutions.append(solve(entrant, scenario, own_seed))
         tick()
     keys = (*MEASURES, "feasible", "exact_objective")
     return {key: [getattr(solution, key) for solution in solutions] for key in keys}

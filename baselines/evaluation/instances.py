@@ -6,9 +6,6 @@ from typing import Any
 
 from mec_env import InputError, Scenario, make_env
 
-# Options that shape how an agent plays, not what it plays on.
-PLAY_OPTIONS = ("action", "observation", "reward", "order", "horizon", "mask")
-
 
 def held_out(
     env_id: str, options: dict[str, Any], split: str, count: int, seed: int

@@ -6,7 +6,7 @@ import copy
 import functools
 from typing import Any
 
-from baselines.episodes import options_for
+from baselines.episodes import horizon_of, options_for
 from baselines.policies.pipeline import Pipeline
 from baselines.policies.wrappers import (
     changing_wrapper,
@@ -89,12 +89,19 @@ def rules_of(env: Any) -> dict[str, Any]:
 def entrant_for(model: Any, env_id: str, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """A policy and options for `solve`, by which a model plays any scenario as an id has it."""
     env = make_env(env_id, **options)
+    if env.spec.max_episode_steps:
+        env.reset(seed=0)
+        if (
+            env.spec.max_episode_steps >= env.unwrapped.horizon
+        ):  # it would only cut larger instances
+            env = make_env(env_id, **(options := options | {"max_episode_steps": -1}))
+    rules = rules_of(env.unwrapped)
     if not may_change_play(env):
-        return model, rules_of(env.unwrapped)
+        return model, rules
 
     def playing(scenario: Scenario) -> Any:
         wrapped = make_env(env_id, **options)
-        wrapped.unwrapped.configure(scenario=scenario)
+        wrapped.unwrapped.load(scenario, horizon_of(scenario, rules.get("rounds")))
         return wrapped
 
     return Pipeline(model, playing), {}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,8 +15,6 @@ from baselines.episodes import actor_of, torch_threads
 from baselines.policies.wrappers import layers_of, require_statistics
 from mec_env import InputError, Scenario
 from mec_env.checks import Flags, show
-
-_MODEL_FIELDS = ("cpu_sharing", "outsourcing", "routing", "epsilon", "loading_price")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,30 +51,28 @@ class Pipeline:
         def read(name: str) -> Any:
             return venv.get_attr(name, 0)[0]
 
-        observations, actor, played = venv.reset(), actor_of(self.model, venv), read("scenario")
-        if (
-            played.shape != scenario.shape
-            or played.num_slots != scenario.num_slots
-            or (
-                played.replace(**{name: getattr(scenario, name) for name in _MODEL_FIELDS})
-                != scenario
-            )
-        ):
+        observations, actor = venv.reset(), actor_of(self.model, venv)
+        if read("scenario") != scenario:
             raise InputError(
-                "the environment from make_env plays another instance than it was given; "
-                "make it with scenario=scenario"
+                "the environment from make_env plays another instance than it was given; make it "
+                "with scenario=scenario, and without options that change it, such as routing"
             )
         caches, steps, done = {}, 0, False
         while not done:
             slot = read("slot")
             masks = np.stack(venv.env_method("action_masks"))
-            observations, _, dones, _ = venv.step(np.asarray(actor(observations, masks)))
+            observations, _, dones, infos = venv.step(np.asarray(actor(observations, masks)))
             steps, done = steps + 1, dones[0]
             caches[slot] = read("previous_cache" if done else "cache")
         if len(caches) < scenario.num_slots:
             raise InputError(
                 f"the wrapped episode showed {len(caches)} of the trace's {scenario.num_slots} "
                 "slots; drop the wrapper that cuts it short or skips them"
+            )
+        if infos[0].get("TimeLimit.truncated") and steps < scenario.num_nodes:
+            warnings.warn(
+                f"a time limit lets only {steps} of the {scenario.num_nodes} nodes act",
+                stacklevel=4,
             )
         return np.array(list(caches.values())), steps
 

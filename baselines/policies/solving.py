@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
 import time
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,14 @@ from mec_env import InputError, Scenario, ScenarioLike, as_scenario
 from mec_env.checks import seeded, show
 
 
+@dataclasses.dataclass(frozen=True)
+class Entrant:
+    """A policy with its keyword options for `solve`."""
+
+    policy: Any
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+
 def solve(policy: Any, scenario: ScenarioLike, seed: int | None = 0, **options: Any) -> Solution:
     """Run a policy on a scenario, and score its placement.
 
@@ -25,9 +35,11 @@ def solve(policy: Any, scenario: ScenarioLike, seed: int | None = 0, **options: 
         a name from `POLICIES`, with its options as keywords or as "name:key=value";
         an SB3 model, or a function `(observation, mask) -> action`, which plays one episode; the
             options are then the environment's, such as `horizon`;
-        a `Pipeline`: a model behind your own wrappers;
+        a `Pipeline`: a model behind your own wrappers; or a run's `entrant()`;
         a function whose one parameter is named `scenario`, and which returns a placement.
     """
+    if isinstance(policy, Entrant):
+        policy, options = policy.policy, {**policy.options, **options}
     scenario, rng, began = as_scenario(scenario), seeded(seed), time.perf_counter()
     extra: dict[str, Any] = {}
     if isinstance(policy, str):

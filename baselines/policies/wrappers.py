@@ -13,7 +13,7 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import data_equivalence
 
 from baselines.player import rows_of
-from mec_env import FEATURES, RANKED_FEATURES, InputError
+from mec_env import FEATURES, RANKED_FEATURES, EdgeCacheEnv, InputError
 
 # By name, so that nothing here loads torch. These leave observations and actions as they are.
 _HARMLESS = {
@@ -61,9 +61,10 @@ def require_statistics(scalers: list[Any]) -> None:
 
 
 def may_change_play(env: Any) -> bool:
-    """Whether any wrapper is not known to leave observations and actions alone."""
+    """Whether a subclass, or any wrapper, is not known to leave observations and actions alone."""
     wrappers = (layer for layer in layers_of(env) if is_kind(layer, "Wrapper", "VecEnvWrapper"))
-    return not all(is_kind(layer, *_HARMLESS) for layer in wrappers)
+    plain = type(env.unwrapped) is EdgeCacheEnv
+    return not (plain and all(is_kind(layer, *_HARMLESS) for layer in wrappers))
 
 
 def changing_wrapper(env: Any) -> str | None:

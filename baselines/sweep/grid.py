@@ -12,11 +12,11 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from baselines.evaluation.instances import PLAY_OPTIONS, held_out
+from baselines.evaluation.instances import held_out
 from baselines.evaluation.suites import SUITES, load_suite
 from baselines.policies.catalogue import label_of, read_policy
 from baselines.training.settings import TrainSettings
-from mec_env import DEFAULT_ID, InputError, Scenario, checked_id
+from mec_env import DEFAULT_ID, PLAY_OPTIONS, InputError, Scenario, checked_id
 from mec_env.checks import choice, integer, known_keys, show
 from mec_env.files import PathLike, check_format, read_text
 

@@ -39,6 +39,8 @@ class Arrays:
             sums=np.zeros((size, 2, 4 * services), np.float32),
             ahead=np.zeros((size, 0), np.uint32),
         )
+        # The placements that the last resets cleared, and how many nodes each had.
+        self.cleared, self.cleared_nodes = self.worlds.cache.copy(), np.zeros(size, np.int64)
         self.reserve(example, stores)
         self.models = [example] * size  # what each row holds
         for row in range(size):
@@ -47,6 +49,7 @@ class Arrays:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Kernels write to these arrays, and an unpickled array may be a read-only view.
         self.__dict__.update(state)
+        self.cleared, self.cleared_nodes = self.cleared.copy(), self.cleared_nodes.copy()
         self.worlds, self.episodes = (
             self.worlds.copy(),
             step.Episodes(*map(np.array, self.episodes)),
@@ -66,6 +69,7 @@ class Arrays:
         self.worlds = layout.allocate(self.size, nodes, services, (stores, links), self._solver)
         grown = np.zeros((stores, slots, nodes, services), np.float32)
         held, was_held = np.zeros((self.size, nodes, 4 * services), np.float32), self.episodes.held
+        self.cleared = np.pad(self.cleared, ((0, 0), (0, nodes - has[0]), (0, 0)))
         ahead = np.zeros((self.size, nodes), np.uint32)
         self.episodes = self.episodes._replace(traces=grown, held=held, ahead=ahead)
         for new, kept in zip(

@@ -52,7 +52,6 @@ class Batch(Arrays):
         self.started, self.moving = False, example.num_slots > 0
         self.rngs: list[np.random.Generator | None] = [None] * size
         self.coming = [settings] * size  # each row's settings from its next reset on
-        self.cleared: dict[int, Flags] = {}  # the placements that the last resets found
         self._unusual: set[int] = set()  # rows that must be packed before they restart
         self._pools: dict[int, ThreadPoolExecutor] = {}  # by process: a fork has no threads
         self._numbers = _NUMBERS | _MOVING_NUMBERS if self.moving else _NUMBERS
@@ -79,17 +78,21 @@ class Batch(Arrays):
             return settings.source
         return settings.adopt(settings.source(self.rngs[row] or seeded(None)))
 
-    def _begin(self, given: Mapping[int, Scenario | None]) -> None:
-        """Make some rows ready to restart. All are drawn first, as a user's generator may raise."""
+    def _begin(self, given: Mapping[int, Scenario | None], rows: slice | Array) -> None:
+        """Make some rows ready to restart; those that are not in `given` need no packing."""
+        # All are drawn before any is changed, as a user's generator may raise.
         models = {row: scenario or self._next_model(row) for row, scenario in given.items()}
+        self.cleared[rows], self.cleared_nodes[rows] = (
+            self.worlds.cache[rows],
+            self.worlds.heads["nodes"][rows],
+        )
         for row, model in models.items():
-            self.worlds.heads["restart"][row] = True
-            self.cleared[row] = self.worlds.cache[row, : self.models[row].num_nodes].copy()
             if row in self._unusual or model is not self.models[row]:
                 self.reserve(model, self.size)
                 self.pack(row, model, self.coming[row])
                 usual = model is self.coming[row].source
                 (self._unusual.discard if usual else self._unusual.add)(row)
+        self.worlds.heads["restart"][rows] = True
         self.started = True
 
     def read_options(self, row: int, options: Mapping[str, Any] | None) -> Scenario | None:
@@ -106,7 +109,7 @@ class Batch(Arrays):
 
     def restart(self, row: int, given: Scenario | None = None) -> Array:
         """Begin a new episode in one row."""
-        self._begin({row: given})
+        self._begin({row: given}, slice(row, row + 1))
         features = np.empty((1, *self.shape), np.float32)
         advance(self.worlds, self.episodes, features, row, row + 1)
         return features
@@ -116,7 +119,7 @@ class Batch(Arrays):
         for row, rng in enumerate([None if seed is None else seeded(seed) for seed in seeds]):
             if rng is not None or self.rngs[row] is None:
                 self.seed(row, rng or seeded(None))
-        self._begin(dict(enumerate(given)))
+        self._begin(dict(enumerate(given)), EVERY)
         return self._advance()
 
     def restart_ended(self, features: Array, ended: Flags) -> Array:
@@ -132,9 +135,14 @@ class Batch(Arrays):
         """The rows whose episodes are over, or were cut short."""
         return np.asarray(self.worlds.heads["done"] | self.worlds.heads["restart"])
 
-    def step(self, actions: Any) -> Array:
-        """Step every row; a row whose episode has ended restarts instead."""
+    def step(self, actions: Any, restarts: bool) -> Array:
+        """Step every row. One whose episode has ended `restarts` instead, or else is refused."""
         self.require_start()
+        ended = np.flatnonzero(self.ended())
+        if len(ended) and not restarts:
+            raise ResetNeeded(
+                'an episode has ended; call reset(), or with "reset_mask" reset its row'
+            )
         episodes, menus = self.episodes, self.view.menus
         if not self.actions:
             episodes.chosen[:] = checked_flags("action", actions, episodes.chosen.shape)
@@ -142,9 +150,8 @@ class Batch(Arrays):
             episodes.codes[:] = spaces.checked_codes(actions, (self.size,), self.actions)
         if menus is not None:
             episodes.chosen[:] = menus[np.arange(self.size), episodes.codes]
-        if self._unusual:
-            ended = self.ended()
-            self._begin({row: None for row in self._unusual if ended[row]})
+        if len(ended):
+            self._begin(dict.fromkeys(self._unusual.intersection(ended.tolist())), ended)
         return self._advance()
 
     def truncate(self) -> Flags:

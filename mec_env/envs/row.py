@@ -129,7 +129,7 @@ class Row(gymnasium.Env[Any, Any]):
     def previous_cache(self) -> Flags:
         """The placement that the last `reset` cleared. An SB3 VecEnv resets as an episode ends."""
         self.batch.require_start()
-        return self.batch.cleared[self.row]
+        return np.array(self.batch.cleared[self.row, : self.batch.cleared_nodes[self.row]])
 
     @property
     def arrivals(self) -> Floats:

@@ -49,7 +49,7 @@ class EdgeCacheVecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         """Step every sub-environment, and reset at once those that end."""
         batch = self.batch
-        features = batch.step(self._actions)
+        features = batch.step(self._actions, restarts=False)
         (rewards, done, _), cut, infos = batch.outcome(), batch.truncate(), self._infos()
         for info, early in zip(infos, (cut & ~done).tolist(), strict=True):
             info["TimeLimit.truncated"] = early

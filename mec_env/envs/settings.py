@@ -23,7 +23,8 @@ _CHOICES = {
     "reward": ("objective", "improvement"),
     "order": ("fixed", "random"),
 }
-OPTIONS = ("scenario", "generator", "horizon", "mask", *_CHOICES, *ScenarioGenerator.option_names())
+PLAY_OPTIONS = (*_CHOICES, "horizon", "mask")  # they shape how an agent plays, not what it plays on
+OPTIONS = ("scenario", "generator", *PLAY_OPTIONS, *ScenarioGenerator.option_names())
 WINDOW = 24  # slots of an episode on a part of a long trace, unless `slots` says otherwise
 Generator = Callable[[np.random.Generator], ScenarioLike]
 
@@ -54,8 +55,7 @@ class Settings:
         """The settings with some options changed. A new source replaces the old one whole."""
         options = self.options
         if "scenario" in changes or "generator" in changes:
-            kept = (*_CHOICES, "horizon", "mask", *MODEL_OPTIONS)
-            options = {key: options[key] for key in kept if key in options}
+            options = {key: options[key] for key in options if key in PLAY_OPTIONS + MODEL_OPTIONS}
         new = read_settings(render_mode=self.render_mode, **options | changes)
         self._check_sizes(new.example)
         for name in ("action", "observation", "mask"):

@@ -7,9 +7,11 @@ from typing import Any
 
 from gymnasium.envs.registration import EnvSpec
 
+from mec_env.checks import InputError
 from mec_env.envs.batch import Batch
 from mec_env.envs.row import Row
-from mec_env.envs.settings import as_json, read_settings
+from mec_env.envs.settings import PLAY_OPTIONS, as_json, read_settings
+from mec_env.scenario import ScenarioLike
 
 
 class EdgeCacheEnv(Row):
@@ -62,6 +64,22 @@ class EdgeCacheEnv(Row):
 
     def __init__(self, render_mode: str | None = None, **options: Any) -> None:
         super().__init__(Batch(read_settings(render_mode=render_mode, **options), 1), 0)
+
+    def load(self, scenario: ScenarioLike, horizon: int | None = None) -> None:
+        """Drop the episode and all options on instances, and play a scenario exactly as it is.
+
+        Unlike `configure`, it takes any size of scenario that leaves the spaces as they are.
+        """
+        rules = {key: value for key, value in self.options.items() if key in PLAY_OPTIONS}
+        rules.update(scenario=scenario, horizon=horizon)
+        old, batch = self.batch, Batch(read_settings(**rules), 1)
+        if batch.observation_space != old.observation_space:
+            sizes = [f"{one.models[0].num_nodes} x {one.shape[0]}" for one in (batch, old)]
+            raise InputError(
+                f"the scenario's nodes and services are {sizes[0]}, and the environment's spaces "
+                f"are made for {sizes[1]}; only the ranked view serves any size"
+            )
+        self.batch, self._shape = batch, (1, *batch.shape)
 
     @property
     def spec(self) -> EnvSpec | None:

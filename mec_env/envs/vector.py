@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
@@ -94,9 +93,7 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         """Step every sub-environment."""
         batch, mode = self.batch, self.autoreset_mode
-        if mode is AutoresetMode.DISABLED and batch.ended().any():
-            raise ResetNeeded('an episode has ended; call reset(options={"reset_mask": ended})')
-        features = batch.step(actions)
+        features = batch.step(actions, restarts=mode is AutoresetMode.NEXT_STEP)
         (rewards, done, infos), cut = batch.outcome(), batch.truncate()
         final: dict[str, Any] = {}
         if mode is AutoresetMode.SAME_STEP and (ended := done | cut).any():

@@ -31,7 +31,7 @@ BY_RANK = Table(
     Feature("work", "log(the work of nearby demand over 0.6 of this node's CPU)", 0.5),
     Feature("demand", "log(nearby demand / 150)", 0.5),
     Feature("local_demand", "The node's share of nearby demand, less 0.08", 0.1),
-    Feature("size", "The service's size over the node's storage, less 1/3", 0.5),
+    Feature("size", "`size_over_storage` of the flat view, less 1/3", 0.5),
     Feature("holders_rate", "The neighbours' service rate ÷ nearby demand", 0.5),
     Feature("holders_copies", "The neighbours that cache it ÷ 2", 0.5),
     Feature("holders_delay", "As in the flat view"),

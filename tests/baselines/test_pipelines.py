@@ -18,6 +18,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 import baselines
 import mec_env
 from baselines import Pipeline
+from baselines.policies.models import entrant_for
+from baselines.policies.solving import Entrant
 from mec_env import InputError
 
 SMALL = "EdgeCacheSmall-v0"
@@ -174,6 +176,7 @@ def test_a_pipeline_on_a_trace_gives_the_total_cost():
     for make_env, message in (
         (lambda given: bare(given, max_episode_steps=6), "2 of the trace's 5 slots"),
         (lambda given: bare(), "another instance"),
+        (lambda given: bare(given, outsourcing="share"), "another instance"),
         (lambda given: DummyVecEnv([lambda: gymnasium.make("CartPole-v1")]), "one of mec-env's"),
     ):
         with pytest.raises(InputError, match=message):
@@ -188,6 +191,31 @@ def test_the_shared_network_plays_any_number_of_services(services):
     twin.policy.network.load_state_dict(model.policy.network.state_dict())
     assert [baselines.solve(model, scenario).objective] == plain_loop(
         twin, bare, scenarios=[scenario]
+    )
+
+
+class Mirrored(mec_env.EdgeCacheEnv):
+    def step(self, action):
+        return super().step(16 - action)
+
+
+@pytest.mark.parametrize("suite", ["small", "default", "dynamic"])
+def test_an_ids_wrappers_play_a_suites_instances_whole_and_as_they_are(suite):
+    options = {
+        "observation": "ranked",
+        "nodes": 4,
+        "outsourcing": "share",
+        "cpu_sharing": "workload",
+    }
+    gymnasium.register("Odd-v0", Mirrored, kwargs=options, max_episode_steps=8)
+    try:
+        model, scenario = trained(gymnasium.make("Odd-v0")), baselines.load_suite(suite)[0].scenario
+        solution = baselines.solve(Entrant(*entrant_for(model, "Odd-v0", {})), scenario)
+    finally:
+        del gymnasium.registry["Odd-v0"]
+    key = "total_cost" if scenario.num_slots else "objective"
+    assert [solution.objective] == plain_loop(
+        model, lambda one: Mirrored(scenario=one, observation="ranked"), key, [scenario]
     )
 
 

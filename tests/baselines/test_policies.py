@@ -74,7 +74,7 @@ def test_evaluate_policy_runs_them_on_every_form(name):
     forms = [
         Monitor(gymnasium.make("EdgeCache-v0", order="random")),
         make_vec_env("EdgeCache-v0", 2, env_kwargs={"action": "multibinary"}),
-        VecMonitor(mec_env.make_sb3_vec_env("EdgeCache-v0", 3)),
+        VecMonitor(mec_env.make_sb3_vec_env("EdgeCache-v0", 3, mask="observation")),
     ]
     for env in forms:
         env.reset(seed=0) if isinstance(env, Monitor) else env.seed(0)

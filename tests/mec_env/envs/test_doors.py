@@ -196,6 +196,22 @@ def test_a_generator_that_raises_leaves_the_episode_as_it_was(rows):
     assert data_equivalence(*plays, exact=True)
 
 
+def test_a_failed_automatic_reset_asks_for_a_reset():
+    failing = []
+
+    def generator(rng):
+        return random_scenario(0, nodes=1, **dict.fromkeys(failing))
+
+    venv = mec_env.make_sb3_vec_env(n_envs=2, generator=generator, horizon=1)
+    first = venv.reset()
+    failing.append("no_such_option")
+    for error in (InputError, gymnasium.error.ResetNeeded):
+        with pytest.raises(error):
+            venv.step(np.array([1, 1]))
+    failing.clear()
+    np.testing.assert_array_equal(venv.reset(), first)
+
+
 @pytest.mark.parametrize("make", [mec_env.parallel_env, mec_env.aec_env])
 def test_a_teams_state_is_the_full_observation_scaled(make):
     team, single = (

@@ -66,6 +66,8 @@ def test_the_native_vector_environment_is_sync_vector_env(env_id, options, mode)
         assert data_equivalence(ours[:-1], theirs[:-1], exact=True)
         assert_same_infos(ours[-1], theirs[-1])
         np.testing.assert_array_equal(native.action_masks(), plain.call("action_masks"))
+        if ends.min() > 1:
+            np.testing.assert_equal(native.call("previous_cache"), plain.call("previous_cache"))
         if ends.min() >= 3:
             break
         actions = native.action_space.sample()
