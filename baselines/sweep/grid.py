@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-import itertools
 import json
 import re
 import sys
@@ -100,29 +99,40 @@ def _jobs(document: dict[str, Any], folder: Path) -> list[Job]:
     check_format({"format": FORMAT} | document, "grid", FORMAT)
     entries = _listed(document, "environments", [DEFAULT_ID])
     environments = [_environment(entry, document.get("instances"), folder) for entry in entries]
+    seeds = [integer("a seed", seed) for seed in _listed(document, "seeds", [0])]
+    _check_labels("environment", environments)
+    return [
+        Job(where, label, place | contender | inputs_of(place | contender) | {"seed": seed})
+        for where, place in environments
+        for label, contender in _contenders(document, place["env"])
+        for seed in dict.fromkeys(seeds)
+    ]
+
+
+def _check_labels(kind: str, labelled: list[tuple[str, Any]]) -> None:
+    names = [label for label, _ in labelled]
+    for name in {name for name in names if names.count(name) > 1}:
+        raise InputError(f"more than one {kind} is labelled {name!r}; give each its own label")
+
+
+def _contenders(document: dict[str, Any], env_id: str) -> list[tuple[str, dict[str, Any]]]:
+    """The policies and the algorithms, whose default network and reward depend on the id."""
     contenders = [
         (label_of(str(name)), {"policy": name}) for name in _listed(document, "policies", [])
     ]
     for entry in _listed(document, "algorithms", []):
         table = _table(entry, "algorithm", "algo", (*_ALGORITHM_KEYS, "decay"))
         label = table.pop("label", None)
-        settings = TrainSettings(**{"steps": document.get("steps", TrainSettings.steps)} | table)
+        settings = TrainSettings(
+            env_id, **{"steps": document.get("steps", TrainSettings.steps)} | table
+        )
         train = {key: getattr(settings, key) for key in _ALGORITHM_KEYS[1:]}
         train |= {"decay": settings.decay} if "decay" in table else {}  # or names would change
         contenders.append((str(label or f"{settings.algo} ({settings.network})"), {"train": train}))
     if not contenders:
         raise InputError("there is nothing to run; list policies or algorithms")
-    seeds = [integer("a seed", seed) for seed in _listed(document, "seeds", [0])]
-    for kind, labels in (("environment", environments), ("policy or algorithm", contenders)):
-        names = [label for label, _ in labels]
-        for name in {name for name in names if names.count(name) > 1}:
-            raise InputError(f"more than one {kind} is labelled {name!r}; give each its own label")
-    return [
-        Job(where, label, place | contender | inputs_of(place | contender) | {"seed": seed})
-        for (where, place), (label, contender), seed in itertools.product(
-            environments, contenders, dict.fromkeys(seeds)
-        )
-    ]
+    _check_labels("policy or algorithm", contenders)
+    return contenders
 
 
 def _environment(entry: Any, instances: Any, folder: Path) -> tuple[str, dict[str, Any]]:

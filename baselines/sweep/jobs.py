@@ -43,7 +43,7 @@ def do(spec: dict[str, Any]) -> Outcome:
         from baselines.training.trainer import train  # loads torch
 
         settings = spec["train"] | {"options": spec["options"] | spec["train"]["options"]}
-        settings["decay"] = TrainSettings.from_stored(spec["train"]).decay
+        settings["decay"] = TrainSettings.from_stored(settings | {"env": spec["env"]}).decay
         with _ONE_TRAINING, tempfile.TemporaryDirectory() as folder:
             run = train(folder, env=spec["env"], seed=spec["seed"], **settings)
             entrant, result["curves"] = run.entrant(), run.curves()

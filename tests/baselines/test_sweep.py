@@ -125,6 +125,15 @@ def test_a_failed_job_is_reported_while_the_rest_go_on(cli):
     assert (again["ran"], [row["ratio_to_ice"]["value"] for row in again["rows"]]) == (0, [1.0])
 
 
+def test_an_algorithms_network_follows_each_environment(tmp_path):
+    grid = 'environments = ["small", "EdgeCacheRanked-v0"]\nalgorithms = ["maskable-ppo"]'
+    (tmp_path / "grid.toml").write_text(grid)
+    assert [job.spec["train"]["network"] for job in read_grid(tmp_path / "grid.toml")] == [
+        "service",
+        "mlp",
+    ]
+
+
 def test_a_stored_format_1_sweep_is_not_run_again(tmp_path):
     folder = shutil.copytree(DATA / "sweep_format_1", tmp_path / "sweep")
     report = sweep(folder / "grid.toml", folder, workers=0)
