@@ -12,13 +12,9 @@ from mec_env.checks import integer
 
 ITERATIONS = 100_000
 # Omegas are in units of a typical service's cost. They were tuned on the validation split.
-_COOLINGS, _FIRST, _LAST, _COLD = (
-    8,
-    0.6,
-    0.12,
-    0.04,
-)  # for 12 nodes or more; fewer can bear more heat
-_DESCENT = 0.003
+_DESCENT = 0.0005
+# These are for 12 nodes or more. Fewer have so few placements that they can bear more heat.
+_COOLINGS, _FIRST, _LAST, _COLD = 8, 0.6, 0.12, 0.04
 
 
 def ice_tuned(problem: Problem, iterations: int = ITERATIONS) -> Found:
@@ -37,10 +33,10 @@ def ice_tuned(problem: Problem, iterations: int = ITERATIONS) -> Found:
     stretch = max(iterations // 50, 100 * nodes)
     while left:
         cool(stretch, _DESCENT, _DESCENT)
-        if traces[-1][-1] > traces[-1][len(traces[-1]) // 2] * (1 - 1e-3):
+        if traces[-1][-1] > np.concatenate(traces)[(iterations - left) // 2] * (1 - 1e-3):
             break
     each, heat = max(left - stretch, 0) // _COOLINGS, max(1.0, 12 / nodes) ** 0.75
     for hot in heat * np.geomspace(_FIRST, _LAST, _COOLINGS):
-        cool(each, hot, heat * _COLD)
+        cool(each, hot, min(heat**3 * _COLD, hot))
     cool(left, _DESCENT, _DESCENT)
     return Found(best, iterations, np.concatenate(traces))
