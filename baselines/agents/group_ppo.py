@@ -1,8 +1,8 @@
 """PPO for learning from rewards alone, in which the bids learn from the agent's best rollouts.
 
-A reward reaches the bids for later nodes only through the acting node's choice, which is too faint
-to teach them. But of the rollouts that pass through a state, the best one shows what the later
-nodes should take. Rollouts of one instance also repeat each other, so a state is computed once.
+A reward reaches the bids for later nodes only through the acting node's choice, which is a faint
+signal. But of the rollouts that pass through a state, the best one shows what the later nodes
+should take. Rollouts of one instance also repeat each other, so a state is computed once.
 """
 
 from __future__ import annotations
