@@ -23,6 +23,14 @@ def line_styles() -> Iterator[dict[str, Any]]:
         yield {"color": colour, "linestyle": dashes}
 
 
+def legend(axes: Axes, lines: list[Any], labels: list[str]) -> None:
+    """A legend beside the axes. Labels go in last, or one that begins with "_" could be dropped."""
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    drawn = axes.legend(lines, ["-"] * len(lines), fontsize="small", **place)
+    for text, label in zip(drawn.get_texts(), labels, strict=True):
+        text.set_text(plain(label))
+
+
 def log_ticks(axis: Any, low: float, high: float) -> None:
     """Label a logarithmic axis with plain numbers."""
     steps = (1.0,) if high > 100 * low else (1.0, 2.0, 5.0)
@@ -74,10 +82,7 @@ def draw_profile(axes: Axes, samples: Mapping[str, Floats]) -> None:
     axes.set(
         xlim=(-0.05, widest), xlabel="gap to the best known", ylabel="share of instances within it"
     )
-    labels = [plain(label) for label in samples]
-    axes.legend(
-        lines, labels, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False
-    )
+    legend(axes, lines, list(samples))
 
 
 def comparison_figure(comparison: Comparison) -> Figure:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from baselines.evaluation.plots import draw_ratios, line_styles, log_ticks
+from baselines.evaluation.plots import draw_ratios, legend, line_styles, log_ticks
 from baselines.evaluation.statistics import Estimate, estimate, ratios
 from baselines.evaluation.tables import with_interval
 from baselines.sweep.grid import FORMAT, Job
@@ -146,7 +146,4 @@ def _draw_curves(axes: Axes, policies: dict[str, Results]) -> None:
     )
     log_ticks(axes.yaxis, *axes.get_ylim())
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    labels = [plain(label) for label in policies]
-    axes.legend(
-        lines, labels, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False
-    )
+    legend(axes, lines, list(policies))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from baselines.policies.models import entrant_for
 from baselines.policies.pipeline import Pipeline
 from baselines.policies.solving import solve
 from baselines.solution import Solution, score
+from mec_env import Scenario
 
 MEASURES = ("objective", "response_time", "outsourced")
 _DECISIONS = 25_000  # steps times services in one validation, which keeps large ones short
@@ -21,6 +23,11 @@ _DECISIONS = 25_000  # steps times services in one validation, which keeps large
 
 def _means(solutions: list[Solution]) -> dict[str, float]:
     return {key: float(np.mean([getattr(one, key) for one in solutions])) for key in MEASURES}
+
+
+@functools.lru_cache(16)  # the runs of a sweep share their instances
+def _reference(name: str, scenarios: tuple[Scenario, ...]) -> dict[str, float]:
+    return _means([solve(name, scenario, seed) for seed, scenario in enumerate(scenarios)])
 
 
 class Validation:
@@ -37,12 +44,7 @@ class Validation:
 
     def references(self) -> dict[str, dict[str, float]]:
         """The means of ICE, as in the paper and tuned, and of the paper's two baselines."""
-        return {
-            name: _means(
-                [solve(name, scenario, seed) for seed, scenario in enumerate(self.scenarios)]
-            )
-            for name in REFERENCES
-        }
+        return {name: dict(_reference(name, tuple(self.scenarios))) for name in REFERENCES}
 
     def measure(self, model: Any) -> dict[str, float]:
         """A model's means, with its likeliest actions."""

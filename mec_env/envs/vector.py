@@ -136,7 +136,8 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
 
     def close_extras(self, **kwargs: Any) -> None:
         """Let the threads end."""
-        self.batch.close()
+        if hasattr(self, "batch"):  # some Gymnasium versions close what they failed to make
+            self.batch.close()
 
 
 def _marked(infos: dict[str, Any], rows: Flags) -> dict[str, Any]:

@@ -3,6 +3,7 @@ import shutil
 import signal
 import subprocess
 import time
+from importlib.metadata import version
 
 import numpy as np
 import pytest
@@ -48,7 +49,7 @@ def test_the_agent_learns_and_its_folder_tells_how(whole):
     assert (
         curves["agent"][-1]["objective"] < 0.6 * curves["references"]["noncooperative"]["objective"]
     )
-    assert (document["settings"]["seed"], document["versions"]["torch"]) == (1, torch.__version__)
+    assert (document["settings"]["seed"], document["versions"]["torch"]) == (1, version("torch"))
     assert list(curves["references"])[:2] == ["ice", "ice-tuned"]
     for key in ("objective", "response_time", "outsourced"):
         for name, means in curves["references"].items():

@@ -1,3 +1,5 @@
+from importlib.metadata import version
+
 import numpy as np
 import pytest
 from pettingzoo.test import api_test, parallel_api_test, parallel_seed_test, seed_test
@@ -16,7 +18,8 @@ SETUPS = [
 @pytest.mark.filterwarnings("ignore:Observation", "ignore:We recommend agents")
 @pytest.mark.parametrize(("env_id", "options"), SETUPS)
 def test_pettingzoos_own_tests_pass(env_id, options, capsys):
-    parallel_api_test(mec_env.parallel_env(env_id, **options), 50)
+    if "action" not in options or version("pettingzoo") >= "1.28":  # older ones cannot draw flags
+        parallel_api_test(mec_env.parallel_env(env_id, **options), 50)
     api_test(mec_env.aec_env(env_id, **options), 100)
     parallel_seed_test(lambda: mec_env.parallel_env(env_id, **options))
     seed_test(lambda: mec_env.aec_env(env_id, **options), 50)
