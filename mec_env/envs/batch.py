@@ -206,13 +206,13 @@ class Batch(Arrays):
             return {"observation": shown, "action_mask": self.sampling_masks(rows)}
         return shown
 
-    def masks(self, rows: slice | int = EVERY) -> Flags:
+    def masks(self, rows: slice = EVERY) -> Flags:
         """The legal actions of some rows. All of a menu's are."""
         self.require_start()
         masks: Flags = self.episodes.masks[rows]
         if self.view.menus is None:
             return masks.copy()
-        return np.ones((*masks.shape[:-1], self.actions), np.bool_)
+        return np.ones((len(masks), self.actions), np.bool_)
 
     def sampling_masks(self, rows: slice = EVERY) -> Array:
         """The same, as `Space.sample` takes them."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from typing import Any
 
@@ -11,13 +12,32 @@ from gymnasium.error import ResetNeeded
 
 from mec_env.checks import Flags, Floats, integer, unknown
 from mec_env.envs import spaces
-from mec_env.envs.batch import Batch, advance
+from mec_env.envs.batch import Batch
 from mec_env.envs.settings import OPTIONS, RENDER_MODES
 from mec_env.formulas import subsets
 from mec_env.kernels import step
+from mec_env.kernels.jit import entry_point
 from mec_env.scenario import Scenario, ScenarioGenerator, packing
 from mec_env.scheduling import Schedule, schedule
 from mec_env.scheduling.evaluator import checked_flags, schedule_of, what_if
+
+_WHOLE = (int, np.int64)
+
+
+class _Handles:
+    """Ready-made ways into one row's arrays. Finding them anew would take a fifth of a step."""
+
+    def __init__(self, batch: Batch, row: int) -> None:
+        self.worlds, episodes = batch.worlds, batch.episodes
+        self.features = np.empty((1, *batch.shape), np.float32)
+        self.flat, self.chosen = self.features.ravel(), episodes.chosen[row]
+        self.code, self.report = episodes.codes[row:].data, episodes.reports[row].data
+        self.menu = None if batch.view.menus is None else batch.view.menus[row]
+        self.mask = (
+            episodes.masks[row] if self.menu is None else batch.masks(slice(row, row + 1))[0]
+        )
+        arguments = self.worlds, episodes, self.features, row, row + 1
+        self.advance = functools.partial(entry_point(step.advance, *arguments), *arguments)
 
 
 class Row(gymnasium.Env[Any, Any]):
@@ -27,15 +47,15 @@ class Row(gymnasium.Env[Any, Any]):
 
     def __init__(self, batch: Batch, row: int) -> None:
         self.batch, self.row, self._rows = batch, row, slice(row, row + 1)
-        self._shape = 1, *batch.shape
         self.action_space, self.observation_space = batch.action_space, batch.observation_space
         self.feature_names, self.render_mode = batch.view.features, batch.settings.render_mode
         self._flat = batch.settings.observation == "flat" and batch.settings.mask != "observation"
         self._viewer: Any = None
+        self._handles: Any = None
         self._known: tuple[Any, dict[int | None, Scenario]] = None, {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_viewer": None}
+        return self.__dict__ | {"_viewer": None, "_handles": None}
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -54,29 +74,38 @@ class Row(gymnasium.Env[Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Give the acting node a new set."""
-        batch, row = self.batch, self.row
-        episodes, menus = batch.episodes, batch.view.menus
-        if not batch.started or episodes.reports.item(row, step.DONE):
+        batch, own = self.batch, self._handles
+        if own is None or own.worlds is not batch.worlds:
+            own = self._new_handles()
+        if own.report[step.DONE]:
             raise ResetNeeded("no episode is running; call reset() first")
         if not batch.actions:
-            episodes.chosen[row] = self._set_of(action)
+            own.chosen[:] = self._set_of(action)
         else:
-            if not (type(action) in (int, np.int64) and 0 <= action < batch.actions):
-                action = spaces.checked_codes(action, (), batch.actions)
-            if menus is None:
-                episodes.codes[row] = action
+            if not (type(action) in _WHOLE and 0 <= action < batch.actions):
+                action = int(spaces.checked_codes(action, (), batch.actions))
+            if own.menu is None:
+                own.code[0] = action
             else:
-                episodes.chosen[row] = menus[row, action]
-        features = np.empty(self._shape, np.float32)
-        advance(batch.worlds, episodes, features, row, row + 1)
-        report = episodes.reports[row].tolist()
-        return self._present(features), report[0], report[-1] != 0, False, batch.info(row, report)
+                own.chosen[:] = own.menu[action]
+        own.advance()
+        report = own.report.tolist()
+        if self._flat and self.render_mode != "human":
+            observation = own.flat.copy()
+        else:
+            observation = self._present(own.features)
+        return observation, report[0], report[-1] != 0, False, batch.info(self.row, report)
+
+    def _new_handles(self) -> _Handles:
+        self.batch.require_start()
+        self._handles = handles = _Handles(self.batch, self.row)
+        return handles
 
     def _present(self, features: Any) -> Any:
         if self.render_mode == "human":
             self.render()
-        if self._flat:  # the usual case, in a third of the time
-            return features.ravel()
+        if self.batch.settings.observation == "flat":  # its observation is the features themselves
+            features = features.copy()
         return spaces.row_of(self.batch.present(features, self._rows), 0)
 
     def configure(self, **options: Any) -> None:
@@ -187,7 +216,8 @@ class Row(gymnasium.Env[Any, Any]):
 
     def action_masks(self) -> Flags:
         """The legal actions: a flag each, or for MultiBinary 2 * S, (may skip, may cache) pairs."""
-        return self.batch.masks(self.row)
+        mask: Flags = (self._handles or self._new_handles()).mask.copy()
+        return mask
 
     def action_sets(self) -> Flags:
         """(actions, S): the set that each Discrete action now stands for, before any trimming."""

@@ -79,7 +79,7 @@ class EdgeCacheEnv(Row):
                 f"the scenario's nodes and services are {sizes[0]}, and the environment's spaces "
                 f"are made for {sizes[1]}; only the ranked view serves any size"
             )
-        self.batch, self._shape = batch, (1, *batch.shape)
+        self.batch, self._handles = batch, None
 
     @property
     def spec(self) -> EnvSpec | None:

@@ -108,17 +108,24 @@ class _Notice(event.Listener):
 event.register("numba:compile", _NOTICE := _Notice())
 
 
-def direct(function: Any) -> Callable[..., Any]:
-    """Call a kernel whose first argument is `Worlds`, without numba's type dispatch.
+def entry_point(function: Any, *arguments: Any) -> Callable[..., Any]:
+    """A kernel for the types of some arguments, to be called without numba's type dispatch.
 
-    Working out the type of a bundle of arrays takes longer than a step does. The first call fixes
-    the types, so later ones must pass arrays of the same dtype, rank and layout.
+    Working out the type of a bundle of arrays takes longer than a step does. Calls must pass
+    arrays of the same dtype, rank and layout.
     """
+    if numba.extending.is_jitted(function):  # not so under NUMBA_DISABLE_JIT
+        function = function.compile(tuple(map(numba.typeof, arguments)))
+    return cast("Callable[..., Any]", function)
+
+
+def direct(function: Any) -> Callable[..., Any]:
+    """Call a kernel whose first argument is `Worlds` through its `entry_point`."""
     entries: dict[bool | None, Callable[..., Any]] = {}
 
     def call(*arguments: Any) -> Any:
         if (exact := arguments[0].exact) not in entries:
-            entries[exact] = function.compile(tuple(map(numba.typeof, arguments)))
+            entries[exact] = entry_point(function, *arguments)
         return entries[exact](*arguments)
 
-    return call if numba.extending.is_jitted(function) else function  # NUMBA_DISABLE_JIT
+    return call

@@ -50,6 +50,7 @@ FLAT = Table(
     Feature("next_k_lan_delay", "Its LAN delay in seconds", 0.003, AHEAD),
 )
 FEATURES, AT = FLAT.names, FLAT.at
+_WIDTH = len(FEATURES)  # loops of a known length become a few vector instructions
 _TINY = 1e-30
 _ROOT_HALF, _LOG_TWO = np.sqrt(0.5).view(np.int64), np.log(2.0)
 STEADY = record(floats="demand per_demand log_demand log_cloud_rate cloud_price trend loading")
@@ -202,18 +203,18 @@ def _describe_services(world: World, sight: Sight, waiting: int, out: Array) -> 
 def observe(world: World, sight: Sight, out: Array) -> None:
     """Write the (S, F) features."""
     waiting, first = _survey(world, sight), out[0]
-    for index in range(len(first)):
+    for index in range(_WIDTH):
         first[index] = 0.0
     _describe_node(world, sight, waiting, first)
     for service in range(1, len(out)):
         row = out[service]
-        for index in range(len(row)):
+        for index in range(_WIDTH):
             row[index] = first[index]
     _describe_services(world, sight, waiting, out)
     limit = np.float32(LIMIT)
     for service in range(len(out)):
         row = out[service]
-        for index in range(len(row)):
+        for index in range(_WIDTH):
             row[index] = min(max(row[index], -limit), limit)
 
 
