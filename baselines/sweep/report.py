@@ -121,7 +121,8 @@ class Report:
 
 
 def _draw_curves(axes: Axes, policies: dict[str, Results]) -> None:
-    lines = []
+    lines: list[Any] = []
+    tuned = None
     for results, style in zip(policies.values(), line_styles(), strict=False):
         curves = [result["curves"] for result in results]
         steps = [point["step"] for point in curves[0]["agent"]]
@@ -134,16 +135,31 @@ def _draw_curves(axes: Axes, policies: dict[str, Results]) -> None:
                 for curve in curves
             ]
         )
+        if "ice-tuned" in (references := curves[0]["references"]):
+            tuned = ratios(references["ice-tuned"]["objective"], references["ice"]["objective"])
         lines += axes.plot(steps, values.mean(axis=0), marker=".", **style)
         axes.fill_between(
             steps, values.min(axis=0), values.max(axis=0), color=style["color"], alpha=0.2, lw=0
         )
+    ends = [(line.get_xdata()[-1], line.get_ydata()[-1]) for line in lines]
+    labels = list(policies)
     axes.axhline(1.0, color="grey", linewidth=1, zorder=0)
+    if tuned is not None:
+        lines.append(
+            axes.axhline(float(tuned), color="grey", linewidth=1, linestyle="--", zorder=0)
+        )
+        labels.append("ice-tuned")
     axes.set(
         yscale="log",
         xlabel="training steps (band: best to worst seed)",
         ylabel="validation objective over ICE's",
     )
+    if ends and np.isfinite(ends).all():
+        (shortest, _), (longest, worst) = np.min(ends, axis=0), np.max(ends, axis=0)
+        axes.set_ylim(top=min(axes.get_ylim()[1], 1.4 * max(worst, 1.0)))  # show where they end
+        axes.set_ylim(bottom=0.97 * axes.dataLim.ymin)
+        if longest > 5 * shortest > 0:
+            axes.set_xscale("log", nonpositive="mask")
     log_ticks(axes.yaxis, *axes.get_ylim())
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    legend(axes, lines, list(policies))
+    legend(axes, lines, labels)
