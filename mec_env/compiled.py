@@ -16,6 +16,7 @@ from mec_env.kernels.layout import Array, Record, World, Worlds, record, view
 from mec_env.kernels.placement import assign, commit, copy_set, fits, resolve, rollback
 from mec_env.kernels.service import solve
 from mec_env.kernels.streams import below, stream_key, uniform
+from mec_env.kernels.waterfill import fill, set_pipe
 
 __all__ = [
     "Array",
@@ -26,12 +27,14 @@ __all__ = [
     "below",
     "commit",
     "copy_set",
+    "fill",
     "fits",
     "helper",
     "kernel",
     "record",
     "resolve",
     "rollback",
+    "set_pipe",
     "small",
     "solve",
     "stream_key",

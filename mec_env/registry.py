@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 DEFAULT_ID = "EdgeCache-v0"
 DEFAULT_LOADING_PRICE = 2e-5
+_RADIUS: dict[str, Any] = {"topology": "radius", "routing": "exact"}
 
 # Each id's options for ScenarioGenerator. Any change to what an id does needs a new version of it.
 PRESETS: dict[str, dict[str, Any]] = {
@@ -25,6 +26,14 @@ PRESETS: dict[str, dict[str, Any]] = {
     "EdgeCacheLarge-v0": {"nodes": 100, "services": 32, "core_mbps": 160.0 * 100 / 12},
     "EdgeCacheDynamic-v0": {"slots": 24, "loading_price": DEFAULT_LOADING_PRICE},
     "EdgeCacheRanked-v0": {},
+    "EdgeCacheRadius-v0": _RADIUS,
+    "EdgeCacheCity-v0": _RADIUS
+    | {
+        "nodes": 100,
+        "services": 16,
+        "side_m": 100 * (100 / 12) ** 0.5,
+        "core_mbps": 160.0 * 100 / 12,
+    },
 }
 _RULES = {"EdgeCacheRanked-v0": {"observation": "ranked", "reward": "improvement"}}
 

@@ -92,13 +92,15 @@ class Comparison:
 
 def _warm_up(policy: Any, scenario: Scenario) -> None:
     """Load or compile a policy's kernels on a tiny instance, which is not the policy's time."""
-    tiny = random_scenario(0, nodes=3, services=3)
+    tinies = [random_scenario(0, nodes=3, services=3)]
     if scenario.routing == "exact" and not isinstance(scenario.links, str):
-        tiny = tiny.replace(routing="exact", links=[[0, 1]])
-    if isinstance(policy, str):
-        solve(read_policy(policy)[0], tiny)
-    else:
-        solve(lambda observation: 0, tiny, observation="ranked")
+        graphs = [[[0, 1]]] + [[[0, 1], [1, 2]]] * (not scenario.neighbours.grouped)
+        tinies = [tinies[0].replace(routing="exact", links=links) for links in graphs]
+    for tiny in tinies:
+        if isinstance(policy, str):
+            solve(read_policy(policy)[0], tiny)
+        else:
+            solve(lambda observation: 0, tiny, observation="ranked")
 
 
 def run_on(

@@ -22,7 +22,7 @@ from mec_env.formulas import MAX_LISTED_SERVICES
 _MOST_SEATS = 20_000  # each brings a dozen rows, so this keeps the model within memory
 
 
-def exact(problem: Problem, time_limit: float, gap: float, moves: int) -> Found:
+def exact(problem: Problem, time_limit: float, gap: float, moves: int | None) -> Found:
     """Start from the planner's placement and the Lagrangian bound; close the gap with a MILP.
 
     Stops when objective / bound - 1 is at most `gap`, or after about `time_limit` seconds. If

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from baselines.planner.moves import propose
+from baselines.planner.regions import plan_by_regions
 from baselines.search.problem import Found, Problem, begin_walk
 from baselines.search.walk import Walk, try_move
 from mec_env.checks import integer
@@ -42,9 +43,18 @@ def _anneal(worlds: Worlds, walk: Walk, moves: int, hot: float, cold: float) -> 
         temperature *= cooling
 
 
-def planner(problem: Problem, moves: int = MOVES) -> Found:
-    """Anneal several times, then polish the best placement at a low temperature."""
-    polish = integer("moves", moves, 0, 10**12) // 8
+def planner(problem: Problem, moves: int | None = None) -> Found:
+    """Anneal by regions where moves are local; otherwise several times over, and then polish."""
+    scenario = problem.scenario
+    given = None if moves is None else integer("moves", moves, 0, 10**12)
+    if scenario.routing == "exact" and not scenario.neighbours.grouped:
+        # Local moves are cheap, and a larger network needs more of them for each node.
+        nodes = scenario.num_nodes
+        local = max(MOVES, nodes * min(400 * nodes, 40_000)) if given is None else given
+        if found := plan_by_regions(problem, local):
+            return found
+    moves = MOVES if given is None else given
+    polish = moves // 8
     coolings = max(1, (moves - polish) // (_MOVES_PER_CELL * problem.scenario.cells))
     evaluator, walk = begin_walk(problem)
     for _ in range(coolings):

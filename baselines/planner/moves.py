@@ -73,7 +73,7 @@ def _change_two(stream: Record, one: Array, two: Array) -> None:
 @helper
 def propose(world: World, walk: Walk) -> int:
     """Fill in a move. Returns how many nodes it changes, or 0 if it is void or does not fit."""
-    stream, movers, sets, nodes = walk.states[0], walk.movers, walk.proposed, world.head["nodes"]
+    stream, movers, nodes = walk.states[0], walk.movers, world.head["nodes"]
     kind = uniform(stream)
     count = min(1 if kind < 0.25 else 2 if kind < 0.85 else 3, nodes)
     movers[0] = below(stream, nodes)
@@ -90,6 +90,29 @@ def propose(world: World, walk: Walk) -> int:
             movers[index] = below(stream, nodes)
         if movers[index] == movers[0] or movers[index] == movers[index - 1]:
             return 0
+    return _change(world, walk, count)
+
+
+@helper
+def propose_among(world: World, walk: Walk, region: Array, inside: Array) -> int:
+    """As `propose`, for nodes of a region that are one or two links apart. `inside` flags them."""
+    stream, movers, kind = walk.states[0], walk.movers, uniform(walk.states[0])
+    count = 1 if kind < 0.4 else 2 if kind < 0.9 else 3
+    movers[0] = region[below(stream, len(region))]
+    for index in range(1, count):
+        movers[index] = movers[index - 1]
+        for _ in range(1 + (uniform(stream) < 0.3)):
+            last = world.nodes[movers[index]]
+            movers[index] = world.links[last["first"] + below(stream, last["last"] - last["first"])]
+        if movers[index] in (movers[0], movers[index - 1]) or not inside[movers[index]]:
+            return _change(world, walk, index)
+    return _change(world, walk, count)
+
+
+@helper
+def _change(world: World, walk: Walk, count: int) -> int:
+    """Give the movers new sets. Returns their number, or 0."""
+    stream, movers, sets = walk.states[0], walk.movers, walk.proposed
     for index in range(count):
         copy_set(world.cache[movers[index]], sets[index])
     if count == 1:

@@ -11,7 +11,7 @@ import numpy as np
 
 from baselines.ice.paper import ice
 from baselines.ice.tuned import ice_tuned
-from baselines.planner.anneal import MOVES, planner
+from baselines.planner.anneal import planner
 from baselines.policies.pipeline import Pipeline
 from baselines.search.problem import Found, Problem
 from baselines.simple.static import best_response, greedy, random_placement
@@ -20,7 +20,7 @@ from mec_env.checks import Flags, choice, known_keys, show
 
 
 def _exact(
-    problem: Problem, time_limit: float = 60.0, gap: float = 1e-6, moves: int = MOVES
+    problem: Problem, time_limit: float = 60.0, gap: float = 1e-6, moves: int | None = None
 ) -> Found:
     from baselines.optimum.exact import exact  # HiGHS and SciPy are slow to load
 

@@ -41,9 +41,9 @@ def _loading(world: World, walk: Walk, node: int, chosen: Array) -> float:
     return float(walk.states[0]["price"] * gigabytes)
 
 
-@helper
-def try_move(world: World, walk: Walk, count: int, allowed_rise: float) -> None:
-    """Give the first `count` movers their proposed sets, if the cost rises by less than allowed."""
+@small
+def assign_proposed(world: World, walk: Walk, count: int) -> float:
+    """Give the first `count` movers their proposed sets. Returns what all loading then costs."""
     state = walk.states[0]
     loading = state["loading"]
     for index in range(count):
@@ -53,6 +53,13 @@ def try_move(world: World, walk: Walk, count: int, allowed_rise: float) -> None:
             loading += _loading(world, walk, node, walk.proposed[index])
             loading -= _loading(world, walk, node, walk.previous[index])
         assign(world, node, walk.proposed[index])
+    return float(loading)
+
+
+@helper
+def try_move(world: World, walk: Walk, count: int, allowed_rise: float) -> None:
+    """Give the first `count` movers their proposed sets, if the cost rises by less than allowed."""
+    state, loading = walk.states[0], assign_proposed(world, walk, count)
     objective = resolve(world)
     state["evaluations"] += 1
     if objective + loading - state["cost"] < allowed_rise:
