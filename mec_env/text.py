@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
@@ -28,6 +29,7 @@ class Table(NamedTuple):
     rows: list[list[str]]
     note: str = ""
     labels: int = 1
+    width: int | None = None  # the first column is folded to fit this, as far as it can be
 
 
 def printable(text: str) -> str:
@@ -44,7 +46,11 @@ def as_text(tables: Sequence[Table]) -> str:
             grid.add_column(Text(name), justify="left" if index < table.labels else "right")
         for row in table.rows:
             grid.add_row(*(Text(printable(cell)) for cell in row))
-        Console(file=(out := io.StringIO()), width=100_000, color_system=None).print(grid)
+        console = Console(file=(out := io.StringIO()), width=100_000, color_system=None)
+        if table.width and (over := console.measure(grid).maximum - table.width) > 0:
+            longest = max(cell_len(printable(row[0])) for row in table.rows)
+            grid.columns[0].max_width, grid.columns[0].overflow = max(longest - over, 14), "fold"
+        console.print(grid)
         lines = [printable(table.title), *out.getvalue().splitlines(), table.note]
         parts.append("\n".join(line.rstrip() for line in lines if line))
     return "\n\n".join(parts)

@@ -38,7 +38,9 @@ def comparison_tables(title: str, summaries: dict[str, dict[str, Any]]) -> list[
             [label, *(_cell(row.get(key), form) for key, (_, form) in shown.items())]
             for label, row in summaries.items()
         ]
-        return Table(title, ["policy", *(name for name, _ in shown.values())], rows, note)
+        return Table(
+            title, ["policy", *(name for name, _ in shown.values())], rows, note, width=100
+        )
 
     note = "Means over the instances; lower is better."
     if "overloaded" in columns:

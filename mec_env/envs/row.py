@@ -17,6 +17,7 @@ from mec_env.envs.settings import OPTIONS, RENDER_MODES
 from mec_env.formulas import subsets
 from mec_env.kernels import step
 from mec_env.kernels.jit import entry_point
+from mec_env.kernels.observe import FEATURES
 from mec_env.scenario import Scenario, ScenarioGenerator, packing
 from mec_env.scheduling import Schedule, schedule
 from mec_env.scheduling.evaluator import checked_flags, schedule_of, what_if
@@ -44,6 +45,7 @@ class Row(gymnasium.Env[Any, Any]):
     """One row of a batch. Only `reset`, `step` and `configure` change its state."""
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 2}  # noqa: RUF012
+    feature_names = FEATURES
 
     def __init__(self, batch: Batch, row: int) -> None:
         self.batch, self.row, self._rows = batch, row, slice(row, row + 1)
@@ -114,7 +116,7 @@ class Row(gymnasium.Env[Any, Any]):
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         """Set an attribute; one that has an option's name is configured."""
-        if name in OPTIONS:
+        if name in OPTIONS and name not in vars(self):
             self.configure(**{name: value})
             return True
         if force and not hasattr(self, name):
@@ -277,11 +279,19 @@ class Row(gymnasium.Env[Any, Any]):
 
 
 def _option(name: str) -> property:
-    """An attribute that stands for an option, so that setting it is never without effect."""
-    return property(
-        lambda row: getattr(row.batch.coming[row.row].example, name, None),
-        lambda row, value: row.configure(**{name: value}),
-    )
+    """An attribute that stands for an option. A user's subclass may have its own of that name."""
+
+    def read(row: Row) -> Any:
+        own = vars(row)
+        return own[name] if name in own else getattr(row.batch.coming[row.row].example, name, None)
+
+    def write(row: Row, value: Any) -> None:
+        if type(row).__module__.startswith("mec_env."):
+            row.configure(**{name: value})
+        else:
+            vars(row)[name] = value
+
+    return property(read, write)
 
 
 for _name in ScenarioGenerator.option_names():

@@ -92,6 +92,15 @@ def test_tested_instances_are_apart_from_trained_and_validated_ones():
     assert windows == [scenario.window(30, 35), scenario.window(35, 40)]
 
 
+def test_a_long_label_is_folded_so_that_the_table_fits():
+    label = "runs/quickstart-20300101-000000"
+    lines = str(
+        baselines.compare({label: "greedy"}, instances=2, slots=2, loading_price=1e-4)
+    ).splitlines()
+    assert max(map(len, lines[1:])) <= 100
+    assert "".join(line.split()[0] for line in lines[5:-1]) == label
+
+
 def test_labels_say_how_greedy_is_scheduled():
     comparison = baselines.compare(
         ["greedy", "greedy:cooperate=true"], instances=2, topology="clusters"

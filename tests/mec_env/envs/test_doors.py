@@ -154,6 +154,20 @@ def test_a_configured_environment_is_one_that_was_made_so():
         assert data_equivalence(*plays, exact=True)
 
 
+def test_a_subclass_keeps_an_attribute_that_is_named_like_an_option():
+    class Exploring(mec_env.EdgeCacheEnv):
+        def __init__(self):
+            self.epsilon = 0.5
+            super().__init__()
+
+    own, plain = Exploring(), mec_env.EdgeCacheEnv()
+    plain.epsilon = 0.5
+    own.set_wrapper_attr("epsilon", 0.25)
+    for env in (own, plain):
+        env.reset(seed=0)
+    assert (own.epsilon, own.scenario.epsilon, plain.scenario.epsilon) == (0.25, 0.1, 0.5)
+
+
 def test_what_cannot_be_set_is_refused():
     venv = mec_env.make_sb3_vec_env("EdgeCache-v0", 2)
     for name, value, message in (
