@@ -14,7 +14,7 @@ from baselines.evaluation.statistics import estimate, interquartile_mean, ratios
 from baselines.evaluation.suites import load_suite
 from baselines.evaluation.tables import comparison_tables
 from baselines.policies.catalogue import label_of, read_policy
-from baselines.policies.models import entrant_for
+from baselines.policies.models import entrant_for, was_normalised
 from baselines.policies.solving import Entrant as Entrant
 from baselines.policies.solving import places_at_once, solve
 from baselines.policies.wrappers import layers_of
@@ -176,7 +176,7 @@ def _entrant(policy: Any, env_id: str, options: dict[str, Any]) -> Entrant:
             and spec.id == env_id.rpartition(":")[2]
             and policy.get_vec_normalize_env() is None
         )
-    if acts and checked_id(env_id) not in PRESETS:
+    if acts and not was_normalised(policy) and checked_id(env_id) not in PRESETS:
         return Entrant(*entrant_for(policy, env_id, options))
     return Entrant(policy)
 

@@ -6,6 +6,8 @@ import copy
 import functools
 from typing import Any
 
+import numpy as np
+
 from baselines.episodes import horizon_of, options_for
 from baselines.policies.pipeline import Pipeline
 from baselines.policies.wrappers import (
@@ -35,23 +37,21 @@ def as_trained(model: Any, services: int) -> tuple[Any, dict[str, Any]]:
     if (inner := innermost(model.get_env())) is not None:
         options |= rules_of(inner)
     scalers = [layer for layer in layers if is_kind(layer, "VecNormalize")]
-    if active := [scaler for scaler in scalers if scaler.norm_obs]:
-        if model.num_timesteps:
-            require_statistics(active)
-        return _normalising(model, active), options
-    # Only under VecNormalize does an on-policy model keep a raw observation beside its last one.
-    normalised = is_kind(model, "OnPolicyAlgorithm") and model._last_original_obs is not None
-    if (
-        not could_be_shown(model._last_obs)
-        if model._last_obs is not None
-        else normalised and not scalers
-    ):
-        cause = (
-            "VecNormalize, whose statistics it lacks"
-            if normalised
-            else "a wrapper that changes observations"
+    active = [scaler for scaler in scalers if scaler.norm_obs]
+    if active and model.num_timesteps:
+        require_statistics(active)
+    last = getattr(active[-1], "old_obs", None) if active else model._last_obs
+    known = last is not None and (isinstance(last, dict) or np.size(last) > 0)
+    if was_normalised(model) and not scalers and not (known and could_be_shown(last)):
+        raise InputError(
+            f"the model was trained behind VecNormalize, whose statistics it lacks; {_ADVICE}"
         )
-        raise InputError(f"the model was trained behind {cause}; {_ADVICE}")
+    if known and not could_be_shown(last):
+        raise InputError(
+            f"the model was trained behind a wrapper that changes observations; {_ADVICE}"
+        )
+    if active:
+        return _normalising(model, active), options
     other_size = model.observation_space.shape != (services * len(FEATURES),)
     if is_kind(model.policy, "ServicePolicy") and other_size:
         from baselines.agents.pretrained import Agent
@@ -59,6 +59,11 @@ def as_trained(model: Any, services: int) -> tuple[Any, dict[str, Any]]:
         options.pop("action", None)
         return Agent(model.policy.network), options
     return model, options
+
+
+def was_normalised(model: Any) -> bool:
+    """Only under VecNormalize does an on-policy model keep a raw observation beside its last."""
+    return is_kind(model, "OnPolicyAlgorithm") and model._last_original_obs is not None
 
 
 def _normalising(model: Any, scalers: list[Any]) -> Any:

@@ -82,6 +82,11 @@ def test_a_model_under_vec_normalize_plays_with_its_statistics_frozen(tmp_path):
         compared(Pipeline(loaded, lambda scenario: VecNormalize(vector(scenario))))
 
 
+def test_normalising_does_not_hide_another_wrapper():
+    with pytest.raises(InputError, match="changes observations"):
+        compared(trained(VecNormalize(DummyVecEnv([WRAPPED["doubled"]]))))
+
+
 def test_a_recurrent_model_keeps_its_state():
     model = trained(bare(), RecurrentPPO, "MlpLstmPolicy")
     expected = plain_loop(model, bare)
