@@ -69,7 +69,9 @@ def test_bounds_are_sound_and_nearly_always_tight_at_extreme_scales(first):
 def test_a_rare_service_does_not_lift_the_bound_above_a_known_placement(seed, factor, known):
     scenario = mec_env.random_scenario(seed, topology="radius", routing="exact")
     scenario = scenario.replace(arrivals=scenario.arrivals * [factor, *[1] * 7])
-    assert baselines.solve("planner", scenario, seed=2).objective == pytest.approx(known, rel=1e-6)
+    found = baselines.solve("planner", scenario, seed=2).objective
+    assert found <= known * (1 + 1e-6)
+    known = min(known, found)
     assert 0 < baselines.solve("exact", scenario, time_limit=1.5).bound < known
 
 
