@@ -7,6 +7,7 @@ from mec_env.checks import InputError
 from mec_env.envs.settings import OPTIONS, PLAY_OPTIONS, WINDOW
 from mec_env.envs.single import EdgeCacheEnv
 from mec_env.envs.vector import EdgeCacheVectorEnv
+from mec_env.kernels.history import history_names
 from mec_env.kernels.observe import FEATURES
 from mec_env.registry import (
     DEFAULT_ID,
@@ -46,6 +47,7 @@ __all__ = [
     "aec_env",
     "as_scenario",
     "checked_id",
+    "history_names",
     "make_env",
     "make_sb3_vec_env",
     "parallel_env",

@@ -34,8 +34,24 @@ PRESETS: dict[str, dict[str, Any]] = {
         "side_m": 100 * (100 / 12) ** 0.5,
         "core_mbps": 160.0 * 100 / 12,
     },
+    "EdgeCacheOnline-v0": {
+        "online": True,
+        "slots": 48,
+        "slots_per_day": 12,
+        "arrival_rate": 130.0,
+        "past_slots": 24,
+        "loading_price": DEFAULT_LOADING_PRICE,
+        "popularity_swing": [0.5, 0.9],
+        "drift": 0.1,
+        "flash_probability": 0.05,
+        "core_mbps": 640.0,
+    },
 }
-_RULES = {"EdgeCacheRanked-v0": {"observation": "ranked", "reward": "improvement"}}
+# What an id keeps when a scenario or generator replaces its instances.
+_RULES: dict[str, dict[str, Any]] = {
+    "EdgeCacheRanked-v0": {"observation": "ranked", "reward": "improvement"},
+    "EdgeCacheOnline-v0": {"online": True},
+}
 
 
 def register() -> None:

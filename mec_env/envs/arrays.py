@@ -28,6 +28,7 @@ class Arrays:
             rules=np.zeros(size, step.RULES),
             recipes=np.zeros(size, RECIPE),
             traces=np.zeros((stores, 0, 0, services), np.float32),
+            past=np.zeros((size, 0, services, 2, settings.history), np.float32),
             sizes=np.zeros((size, listed)),
             codes=np.zeros(size, np.int64),
             chosen=np.zeros((size, services), np.bool_),
@@ -61,7 +62,8 @@ class Arrays:
         links = model.num_nodes**2 if lists is None else len(lists.members)
         solver = packing.solver_for(model.routing, lists)
         has = (old.nodes.shape[1], *old.links.shape, traces.shape[1], self._solver)
-        needs = tuple(map(max, has, (model.num_nodes, stores, links, model.num_slots, solver)))
+        slots = model.past_slots + model.num_slots
+        needs = tuple(map(max, has, (model.num_nodes, stores, links, slots, solver)))
         if needs == has:
             return
         nodes, stores, links, slots, self._solver = needs
@@ -71,7 +73,8 @@ class Arrays:
         held, was_held = np.zeros((self.size, nodes, 4 * services), np.float32), self.episodes.held
         self.cleared = np.pad(self.cleared, ((0, 0), (0, nodes - has[0]), (0, 0)))
         ahead = np.zeros((self.size, nodes), np.uint32)
-        self.episodes = self.episodes._replace(traces=grown, held=held, ahead=ahead)
+        past = np.pad(self.episodes.past, ((0, 0), (0, nodes - has[0]), *[(0, 0)] * 3))
+        self.episodes = self.episodes._replace(traces=grown, past=past, held=held, ahead=ahead)
         for new, kept in zip(
             (*self.worlds.arrays, grown, held), (*old.arrays, traces, was_held), strict=True
         ):
@@ -89,4 +92,4 @@ class Arrays:
             return
         packing.pack(self.worlds, row, model)
         if model.trace is not None and row < len(self.episodes.traces):
-            self.episodes.traces[row, : model.num_slots, : model.num_nodes] = model.trace
+            self.episodes.traces[row, : len(model.record), : model.num_nodes] = model.record

@@ -16,13 +16,14 @@ from mec_env.envs import spaces
 from mec_env.envs.arrays import Arrays, Model
 from mec_env.envs.settings import Settings
 from mec_env.kernels import step
+from mec_env.kernels.history import history_names
 from mec_env.kernels.jit import direct
 from mec_env.kernels.layout import Array
 from mec_env.kernels.observe import FEATURES
 from mec_env.kernels.streams import stream_key
 from mec_env.scenario import Scenario, ScenarioGenerator
 from mec_env.scheduling.evaluator import checked_flags
-from mec_env.views import VIEWS
+from mec_env.views import make_view
 
 advance, _look = direct(step.advance), direct(step.look)
 EVERY = slice(None)
@@ -55,8 +56,11 @@ class Batch(Arrays):
         self._unusual: set[int] = set()  # rows that must be packed before they restart
         self._pools: dict[int, ThreadPoolExecutor] = {}  # by process: a fork has no threads
         self._numbers = _NUMBERS | _MOVING_NUMBERS if self.moving else _NUMBERS
-        self.shape = services, _ = example.num_services, len(FEATURES)
-        self.view = VIEWS[settings.observation](size, example.num_nodes, services)
+        self.shape = services, _ = (
+            example.num_services,
+            len(FEATURES + history_names(settings.history)),
+        )
+        self.view = make_view(settings.observation, size, example.shape, settings.history)
         menus = self.view.menus
         self.actions = (self.episodes.sizes if menus is None else menus).shape[1]  # 0: MultiBinary
         self.action_space = spaces.action_space(self.actions, services)
@@ -202,6 +206,8 @@ class Batch(Arrays):
     def present(self, features: Array, rows: slice = EVERY) -> Any:
         """The observations of some rows, in the form that the settings ask for."""
         shown = self.view.show(features, self.worlds, rows)
+        if self.settings.history and isinstance(shown, dict):
+            shown |= self.view.recall(self.worlds, self.episodes.past, rows)
         if self.settings.mask == "observation":
             return {"observation": shown, "action_mask": self.sampling_masks(rows)}
         return shown

@@ -10,7 +10,7 @@ import gymnasium
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from mec_env.checks import Flags, Floats, integer, unknown
+from mec_env.checks import Flags, Floats, InputError, integer, unknown
 from mec_env.envs import spaces
 from mec_env.envs.batch import Batch
 from mec_env.envs.settings import OPTIONS, RENDER_MODES
@@ -54,6 +54,7 @@ class Row(gymnasium.Env[Any, Any]):
         self._flat = batch.settings.observation == "flat" and batch.settings.mask != "observation"
         self._viewer: Any = None
         self._handles: Any = None
+        self._sealed = False
         self._known: tuple[Any, dict[int | None, Scenario]] = None, {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -148,8 +149,20 @@ class Row(gymnasium.Env[Any, Any]):
 
     @property
     def scenario(self) -> Scenario:
-        """The instance of this episode. With a trace it holds the episode's slots, future too."""
-        return self._scenarios()[None]
+        """The instance of this episode. Its trace holds the future too, unless it is sealed."""
+        whole = self._scenarios()[None]
+        return self.revealed if self._sealed and whole.online else whole
+
+    @property
+    def revealed(self) -> Scenario:
+        """All that an online policy may know now; see `Scenario.before`."""
+        if not (whole := self._scenarios()[None]).online:
+            raise InputError("this environment is not online; read scenario and arrivals")
+        return whole.before(self.time // whole.num_nodes)
+
+    def seal(self) -> None:
+        """In the online task, let `scenario` give only what is `revealed`, from now on."""
+        self._sealed = True
 
     @property
     def cache(self) -> Flags:
@@ -164,7 +177,7 @@ class Row(gymnasium.Env[Any, Any]):
 
     @property
     def arrivals(self) -> Floats:
-        """A copy of the (N, S) demand that the agent may see now, in tasks/s."""
+        """A copy of the (N, S) demand that the agent may see now; online, the last slot's."""
         nodes = self.batch.head(self.row, "nodes")
         return np.array(self.batch.worlds.cells["arrival"][self.row, :nodes])
 
@@ -173,9 +186,11 @@ class Row(gymnasium.Env[Any, Any]):
         """The schedule behind the last reward and `info`. It is read out only when asked for."""
         batch, known = self.batch, self._scenarios()
         scenario, slot = known[None], max(self.time - 1, 0) // known[None].num_nodes
-        if batch.moving:
+        if online := scenario.online:
+            scenario = self.revealed.at(0)
+        elif batch.moving:
             scenario = known[slot] = known.get(slot) or scenario.at(slot)
-        if batch.moving and slot < self.slot:  # the demand has moved on since
+        if batch.moving and not online and slot < self.slot:  # the demand has moved on since
             result = schedule(scenario, self.cache)
         else:
             result = schedule_of(batch.worlds.copy(self._rows), scenario, afresh=False)
@@ -263,7 +278,7 @@ class Row(gymnasium.Env[Any, Any]):
         ended = self.batch.head(self.row, "done")
         return self._viewer.show(
             mode,
-            self.scenario,
+            self._scenarios()[None],
             self.cache,
             node=None if ended else self.node,
             time=self.time,

@@ -13,19 +13,21 @@ from mec_env.checks import InputError, choice, integer, known_options, seeded, s
 from mec_env.kernels.layout import MAX_LISTED_SERVICES
 from mec_env.scenario import Scenario, ScenarioGenerator, ScenarioLike, as_scenario
 from mec_env.scenario.generator import SPLITS
-from mec_env.views import VIEWS
+from mec_env.views import VIEWS, shows_history
 
 RENDER_MODES = ["rgb_array", "human", "ansi"]
-MODEL_OPTIONS = ("cpu_sharing", "outsourcing", "routing", "epsilon", "loading_price")
+MODEL_OPTIONS = ("cpu_sharing", "outsourcing", "routing", "epsilon", "loading_price", "online")
 _CHOICES = {
     "action": ("auto", "discrete", "multibinary", "ranked"),
     "observation": tuple(VIEWS),
     "reward": ("objective", "improvement"),
     "order": ("fixed", "random"),
 }
-PLAY_OPTIONS = (*_CHOICES, "horizon", "mask")  # they shape how an agent plays, not what it plays on
+# They shape how an agent plays, not what it plays on.
+PLAY_OPTIONS = (*_CHOICES, "horizon", "mask", "history")
 OPTIONS = ("scenario", "generator", *PLAY_OPTIONS, *ScenarioGenerator.option_names())
 WINDOW = 24  # slots of an episode on a part of a long trace, unless `slots` says otherwise
+HISTORY = 24  # slots of the past in an online observation, unless `history` says otherwise
 Generator = Callable[[np.random.Generator], ScenarioLike]
 
 
@@ -44,6 +46,7 @@ class Settings:
     random_order: bool
     horizon: int  # 0: the default
     slots: int  # 0: the whole trace
+    history: int
     render_mode: str | None
 
     def adopt(self, given: ScenarioLike) -> Scenario:
@@ -58,7 +61,7 @@ class Settings:
             options = {key: options[key] for key in options if key in PLAY_OPTIONS + MODEL_OPTIONS}
         new = read_settings(render_mode=self.render_mode, **options | changes)
         self._check_sizes(new.example)
-        for name in ("action", "observation", "mask"):
+        for name in ("action", "observation", "mask", "history"):
             if getattr(new, name) != getattr(self, name):
                 raise InputError(f"{name} decides the spaces; make a new environment to change it")
         return new
@@ -82,6 +85,11 @@ class Settings:
             )
         if example.num_slots and not scenario.num_slots:
             raise InputError("this environment's demand moves, so the scenario needs a trace")
+        if scenario.online != example.online:
+            raise InputError(
+                f"the scenario has online={scenario.online} and the environment "
+                f"online={example.online}; make an environment for it with scenario=..."
+            )
 
     def held_out(self, split: str, count: int, seed: int) -> list[Scenario]:
         """See `Row.held_out`."""
@@ -120,7 +128,7 @@ def read_settings(
         choice("render_mode", render_mode, RENDER_MODES)
     picked = {key: choice(key, options.pop(key, v[0]), v) for key, v in _CHOICES.items()}
     horizon, scenario = options.pop("horizon", None), options.pop("scenario", None)
-    generator = options.pop("generator", None)
+    generator, history = options.pop("generator", None), options.pop("history", None)
     overrides = {key: options[key] for key in MODEL_OPTIONS if key in options}
 
     source: Scenario | ScenarioGenerator | Generator
@@ -146,6 +154,12 @@ def read_settings(
     slots = integer("slots", options.get("slots", 0), 0, example.num_slots)
     if horizon is not None and example.num_slots:
         raise InputError("an episode on a trace has one round a slot; set slots, not horizon")
+    shows_demand = preset and preset.get("slots") and not preset.get("online")
+    if example.online and shows_demand and "online" not in options:
+        raise InputError(
+            "the instances are online, and this id shows each slot's demand first; use "
+            "EdgeCacheOnline-v0, or say online=False"
+        )
     return Settings(
         options=given,
         source=source,
@@ -158,8 +172,23 @@ def read_settings(
         random_order=picked["order"] == "random",
         horizon=0 if horizon is None else integer("horizon", horizon, 1, 2**40),
         slots=slots,
+        history=_history(history, example, picked["observation"]),
         render_mode=render_mode,
     )
+
+
+def _history(given: Any, example: Scenario | ScenarioGenerator, observation: str) -> int:
+    if given is None:
+        return HISTORY * (example.online and shows_history(observation))
+    if not example.online:
+        raise InputError(
+            "history belongs to the online task, and these instances are not online; use "
+            "EdgeCacheOnline-v0, or say online=True"
+        )
+    slots = integer("history", given, 0, 10_000)
+    if slots and not shows_history(observation):
+        raise InputError(f"the {observation} view has no history; use the flat one, or history=0")
+    return slots
 
 
 def _action_form(action: str, observation: str, services: int) -> str:

@@ -11,7 +11,7 @@ from mec_env.checks import InputError
 from mec_env.envs.batch import Batch
 from mec_env.envs.row import Row
 from mec_env.envs.settings import PLAY_OPTIONS, as_json, read_settings
-from mec_env.scenario import ScenarioLike
+from mec_env.scenario import ScenarioLike, as_scenario
 
 
 class EdgeCacheEnv(Row):
@@ -35,10 +35,12 @@ class EdgeCacheEnv(Row):
     Reward:
         Minus the P1 objective after the step, less the step's loading cost where demand moves.
         With `reward="improvement"`, log(before / after).
+        Online, minus the step's loading cost, and at a round's end the slot's objective too.
 
     End:
         Terminates after `horizon` steps, by default 2 * N. On a trace, demand moves to the next
-        slot after each round of N steps, and the episode ends with the last slot.
+        slot after each round of N steps, and the episode ends with the last slot. Online,
+        a slot's demand is revealed by its round's last step; until then all is of the slot before.
 
     Info:
         `objective`; `response_time` (seconds, summed over services); `outsourced` (tasks/s);
@@ -55,9 +57,10 @@ class EdgeCacheEnv(Row):
         order: "fixed", or "random" for a new order of nodes in each round.
         horizon: steps in an episode without a trace.
         slots: slots in an episode; of a longer trace, a random window is played.
+        history: online, the past slots in the observation, beside the time of day; 24 by default.
         render_mode: "rgb_array", "human" or "ansi".
         **options: any field of `ScenarioGenerator`. Beside a scenario, only `cpu_sharing`,
-            `outsourcing`, `routing`, `epsilon` and `loading_price`, which replace its own.
+            `outsourcing`, `routing`, `epsilon`, `loading_price` and `online`; they replace its own.
     """
 
     _spec: EnvSpec | None = None
@@ -71,7 +74,9 @@ class EdgeCacheEnv(Row):
         Unlike `configure`, it takes any size of scenario that leaves the spaces as they are.
         """
         rules = {key: value for key, value in self.options.items() if key in PLAY_OPTIONS}
-        rules.update(scenario=scenario, horizon=horizon)
+        rules.update(scenario=as_scenario(scenario), horizon=horizon)
+        if self.batch.settings.example.online and not rules["scenario"].online:
+            raise InputError("the environment is online and the scenario is not; say online=True")
         old, batch = self.batch, Batch(read_settings(**rules), 1)
         if batch.observation_space != old.observation_space:
             sizes = [f"{one.models[0].num_nodes} x {one.shape[0]}" for one in (batch, old)]

@@ -17,7 +17,7 @@ from mec_env.envs.single import EdgeCacheEnv
 from mec_env.scenario import Scenario
 from mec_env.scheduling import Schedule
 from mec_env.scheduling.evaluator import checked_flags
-from mec_env.views import VIEWS
+from mec_env.views import make_view
 from mec_env.views.full import LARGEST, FullView
 
 Observation = dict[str, Any]
@@ -47,9 +47,11 @@ class _Team:
             options["horizon"] = integer("rounds", rounds, 1) * example.num_nodes
         # Each agent has its own view, so the environment beneath is told sets, not menu items.
         nodes, services = example.num_nodes, example.num_services
-        self._view = VIEWS[settings.observation](nodes, nodes, services)
+        self._view = make_view(settings.observation, nodes, example.shape, settings.history)
         self._state, menus = FullView(1, nodes, services), self._view.menus
-        plain = {} if menus is None else {"observation": "flat", "action": "multibinary"}
+        self._state.add_history(settings.history)
+        plain: dict[str, Any] = {"history": settings.history} if example.online else {}
+        plain |= {} if menus is None else {"observation": "flat", "action": "multibinary"}
         self.single = EdgeCacheEnv(**options | plain | {"mask": None})
         self._actions = self.single.batch.actions if menus is None else menus.shape[1]
         self.render_mode, sizes = render_mode, (self._actions, services)
@@ -68,7 +70,7 @@ class _Team:
     def state(self) -> Any:
         """For a central critic: the full observation as one vector, scaled to about 1."""
         self.single.batch.require_start()
-        return self._state.vector(self.single.batch.worlds)
+        return self._state.vector(self.single.batch.worlds, self.single.batch.episodes.past)
 
     def observation_space(self, agent: str) -> gymnasium.Space[Any]:
         """An agent's observation space."""
@@ -82,6 +84,11 @@ class _Team:
     def scenario(self) -> Scenario:
         """The instance of this episode."""
         return self.single.scenario
+
+    @property
+    def revealed(self) -> Scenario:
+        """All that the agents may know now, in the online task."""
+        return self.single.revealed
 
     @property
     def cache(self) -> Flags:

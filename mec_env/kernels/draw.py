@@ -21,9 +21,10 @@ RANGES = (
     "lan_delay_s",
     "arrival_spread",
     "flash_factor",
+    "popularity_swing",
 )
 RECIPE = record(
-    floats="arrival_rate skew side_m radius_m daily_swing drift flash_probability",
+    floats="arrival_rate skew side_m radius_m daily_swing drift flash_probability peak_spread",
     integers="clusters slots_per_day",
     words="split",
     flags="shared_popularity by_radius",
@@ -97,7 +98,7 @@ def _draw_trace(world: World, recipe: Record, tastes: Array, trace: Array) -> No
     for service in range(count):
         tastes[service]["shift"] = spread * normal(head)
         tastes[service]["flash"] = 0.0
-    for slot in range(head["trace_slots"]):
+    for slot in range(head["past_slots"] + head["trace_slots"]):
         total = 0.0
         for service in range(count):
             now = tastes[service]
@@ -113,6 +114,21 @@ def _draw_trace(world: World, recipe: Record, tastes: Array, trace: Array) -> No
             for service in range(count):
                 factor = scale * tastes[service]["popularity"] * (1.0 + tastes[service]["flash"])
                 trace[slot, node, service] = cells[node, service]["arrival"] * factor
+
+
+@helper
+def _draw_cycles(world: World, recipe: Record, trace: Array) -> None:
+    """Give each service a daily cycle of its own, which peaks at another hour at each node."""
+    head, day = world.head, recipe["slots_per_day"]
+    slots = head["past_slots"] + head["trace_slots"]
+    for service in range(len(world.services)):
+        peak, swing = uniform(head), _within(head, recipe["popularity_swing"])
+        for node in range(head["nodes"]):
+            here = peak + between(head, -recipe["peak_spread"], recipe["peak_spread"])
+            for hour in range(min(day, slots)):
+                factor = 1.0 + swing * math.cos(2.0 * math.pi * (hour / day - here))
+                for slot in range(hour, slots, day):
+                    trace[slot, node, service] *= factor
 
 
 @helper
@@ -142,6 +158,8 @@ def draw(world: World, recipe: Record, tastes: Array, trace: Array) -> None:
     _draw_topology(world, recipe)
     if head["trace_slots"] > 0:
         _draw_trace(world, recipe, tastes, trace)
+        if recipe["popularity_swing"][1] > 0.0:
+            _draw_cycles(world, recipe, trace)
 
 
 @kernel

@@ -36,10 +36,12 @@ def record(
 
 HEAD = record(
     floats="epsilon longest_delay objective "
-    "loading_price loaded closed_cost running_cost first_objective",
-    integers="nodes graph solver time horizon node slot first_slot slots trace_slots",
+    "loading_price loaded closed_cost running_cost first_objective slots_per_day day_sin day_cos",
+    # A stored trace begins with its past_slots. seen: how many of its slots have been revealed.
+    integers="nodes graph solver time horizon node slot first_slot slots trace_slots "
+    "past_slots seen",
     words="instances random",  # two random streams: which instance comes next, and all the rest
-    flags="by_workload by_traffic drawn restart done",
+    flags="by_workload by_traffic drawn restart done online",
 )
 NODE = record(
     # room: storage with the tolerance for rounding. phase: of its daily cycle, in days.

@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 from mec_env.kernels.draw import draw
+from mec_env.kernels.history import guess_demand, recall, remember
 from mec_env.kernels.jit import helper, kernel, pasted, small
 from mec_env.kernels.layout import Array, Record, World, Worlds, record, view
 from mec_env.kernels.observe import Sight, list_sizes, note_demand, note_set, observe, write_mask
@@ -27,6 +28,7 @@ class Episodes(NamedTuple):
     rules: Array  # (B,) RULES
     recipes: Array  # (B,) RECIPE, for worlds whose head says "drawn"
     traces: Array  # (B or 1, slots, N, S) float32
+    past: Array  # (B, N, S, 2, history) float32: own and nearby demand, the latest first
     sizes: Array  # (B, 2**S) size of each Discrete action's set; (B, 0) for MultiBinary
     codes: Array  # (B,) Discrete actions, in
     chosen: Array  # (B, S) MultiBinary actions, in
@@ -46,19 +48,31 @@ def _sight(episodes: Episodes, row: int) -> Sight:
 
 @helper
 def _load_slot(world: World, episodes: Episodes, row: int) -> None:
-    """Take the arrivals of the current slot, and mark every service to be solved."""
-    head = world.head
-    if head["slots"] > 0:
-        arrivals = episodes.traces[
-            min(row, len(episodes.traces) - 1), head["first_slot"] + head["slot"]
-        ]
+    """Reveal the next slot, and mark every service to be solved.
+
+    An online episode starts with the slots before its first, the oldest first. This is the only
+    place where a trace is read, and it reads no slot from `seen` on.
+    """
+    head, past = world.head, episodes.past[row]
+    recalls = head["online"] and head["restart"]
+    last = head["seen"] + (not recalls)
+    count = max(min(last, max(past.shape[3], 2)), 1) if recalls else 1
+    for lag in range(count - 1, -1, -1):
+        head["seen"] = last - lag
+        if head["seen"] == 0:
+            guess_demand(world)
+        elif head["slots"] > 0:
+            arrivals = episodes.traces[min(row, len(episodes.traces) - 1), head["seen"] - 1]
+            for node in range(head["nodes"]):
+                for service in range(len(world.services)):
+                    world.cells[node, service]["arrival"] = arrivals[node, service]
+        prepare(world)
         for node in range(head["nodes"]):
-            for service in range(len(world.services)):
-                world.cells[node, service]["arrival"] = arrivals[node, service]
-    prepare(world)
-    for node in range(head["nodes"]):
-        assign(world, node, world.cache[node])
-    note_demand(world, _sight(episodes, row), head["slot"] == 0)
+            assign(world, node, world.cache[node])
+        note_demand(world, _sight(episodes, row), head["restart"] or head["seen"] == 1)
+        if past.shape[3] > 0:
+            remember(world, past, lag, not recalls)
+        head["restart"] = False
 
 
 @small
@@ -87,10 +101,11 @@ def _restart(world: World, episodes: Episodes, row: int) -> None:
     slots = head["trace_slots"]
     head["slots"] = min(rules["slots"], slots) if rules["slots"] > 0 else slots
     head["first_slot"] = below(head, slots - head["slots"] + 1)
+    head["seen"] = head["past_slots"] + head["first_slot"]
     rounds = head["slots"] if slots > 0 else 2
     head["horizon"] = rules["horizon"] if rules["horizon"] > 0 else rounds * head["nodes"]
     head["time"] = head["slot"] = 0
-    head["done"] = head["restart"] = False
+    head["done"], head["restart"] = False, True  # until its demand is loaded
     for node in range(head["nodes"]):
         for service in range(len(world.services)):
             world.cache[node, service] = False
@@ -107,7 +122,7 @@ def _report(world: World, report: Array, reward: float, trimmed: bool, loading: 
     report[RESPONSE_TIME], report[OUTSOURCED], report[FEASIBLE] = summary(world)
     report[TRIMMED] = trimmed
     report[LOADING] = loading
-    report[TOTAL] = head["closed_cost"] + head["running_cost"]
+    report[TOTAL] = head["closed_cost"] + (0.0 if head["online"] else head["running_cost"])
     report[DONE] = head["done"]
 
 
@@ -130,21 +145,25 @@ def _act(world: World, episodes: Episodes, row: int) -> tuple[bool, float]:
 
 
 @small
-def _charge(head: Record, rules: Record, loading: float) -> float:
+def _charge(head: Record, rules: Record, loading: float, revealed: bool) -> float:
     """Count a step and its cost. Returns the reward.
 
     A slot costs its objective plus its loading. Each slot's "improvement" rewards sum to
     log(first objective / that cost): measured from the slot's own start, they would pay an agent
-    for leaving caches that the next demand makes expensive.
+    for leaving caches that the next demand makes expensive. Online, the objective is charged only
+    at the step that has `revealed` its demand.
     """
     before = head["running_cost"]
     head["loaded"] += loading
     after = head["running_cost"] = head["objective"] + head["loaded"]
     head["time"] += 1
     head["done"] = head["time"] == head["horizon"]
+    charged = loading + (head["objective"] if revealed or not head["online"] else 0.0)
+    if head["online"]:
+        head["closed_cost"] += charged
     if rules["improvement"]:
         return math.log(before / after) if before > 0.0 and after > 0.0 else 0.0
-    return float(-(head["objective"] + loading))
+    return float(0.0 - charged if head["online"] else -charged)
 
 
 @kernel
@@ -153,21 +172,23 @@ def advance(worlds: Worlds, episodes: Episodes, observations: Array, start: int,
 
     numba optimises a function again in every caller above it. So the scheduler, which is most of
     the code, is called from here alone, and a loop serves the step that also ends a slot.
+    Online, that step loads its own slot, which stays in the world for the next round to see.
     """
     for row in range(start, stop):
         world, rules = view(worlds, row), episodes.rules[row]
         head, reward, trimmed, loading = world.head, 0.0, False, 0.0
-        new_slot = head["restart"] or head["done"]
+        new_slot, reveals = head["restart"] or head["done"], False
         if new_slot:
             _restart(world, episodes, row)
         else:
             trimmed, loading = _act(world, episodes, row)
+            reveals = head["online"] and (head["time"] + 1) % head["nodes"] == 0
         while True:
-            if new_slot:
+            if new_slot or reveals:
                 _load_slot(world, episodes, row)
             commit(world, resolve(world))
             if not new_slot:
-                reward = _charge(head, rules, loading)
+                reward = _charge(head, rules, loading, reveals)
             elif head["time"] == 0:
                 head["first_objective"] = head["running_cost"] = head["objective"]
             else:
@@ -175,12 +196,16 @@ def advance(worlds: Worlds, episodes: Episodes, observations: Array, start: int,
             _report(world, episodes.reports[row], reward, trimmed, loading)
             if new_slot or head["done"] or head["slots"] == 0 or head["time"] % head["nodes"] > 0:
                 break
-            head["closed_cost"] += head["running_cost"]
+            head["closed_cost"] += 0.0 if reveals else head["running_cost"]
             head["loaded"], head["running_cost"] = 0.0, head["first_objective"]
             head["slot"] += 1
+            if reveals:
+                break
             new_slot = True
         _next_turn(world, rules)
         observe(world, _sight(episodes, row), observations[row - start])
+        if episodes.past.shape[4] > 0:
+            recall(world, episodes.past[row], observations[row - start])
         write_mask(world, head["node"], episodes.sizes[row], episodes.masks[row])
 
 
@@ -196,5 +221,7 @@ def look(
     for index in range(len(observations)):
         head["node"] = first + index
         observe(world, _sight(episodes, row), observations[index])
+        if episodes.past.shape[4] > 0:
+            recall(world, episodes.past[row], observations[index])
         write_mask(world, first + index, episodes.sizes[row], masks[index])
     head["node"], world.nodes[acting]["waiting"] = acting, False

@@ -34,6 +34,10 @@ class Viewer:
         """Text, pixels, or None after updating the window."""
         now = scenario.at(slot) if scenario.num_slots else scenario
         title = f"step {time} of {horizon}" + f", slot {slot}" * (now is not scenario)
+        if scenario.online:
+            known = scenario.before(time // scenario.num_nodes)
+            now, demand = known.at(0), "the last slot's" if known.past_slots else "guessed"
+            title += f", on {demand} demand" * (time < horizon)
         result = schedule(now, cache)
         if mode == "ansi":
             return (

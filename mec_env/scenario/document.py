@@ -20,6 +20,7 @@ FORMAT = 1
 TRACE_ENCODING = "float32-zlib-base64"
 _MODEL_KEYS = ("cpu_sharing", "outsourcing", "routing", "epsilon")
 _PLAIN_KEYS = ("links", "arrivals", *_MODEL_KEYS, "loading_price", "slot_seconds", "provenance")
+_ONLINE_KEYS = ("online", "past")
 _TABLES = (("service", SERVICE_COLUMNS), ("node", NODE_COLUMNS))
 
 
@@ -42,11 +43,16 @@ def encode(values: dict[str, Any]) -> dict[str, Any]:
     trace = values["trace"]
     if trace is None:
         return data | {"arrivals": values["arrivals"].tolist()}
+    if values["online"]:
+        data["online"] = True
+    if values["past"] is not None:
+        data["past"] = _encode_trace(values["past"])
+    return data | {"loading_price": values["loading_price"], "trace": _encode_trace(trace)}
+
+
+def _encode_trace(trace: NDArray[np.float32]) -> dict[str, Any]:
     packed = base64.b64encode(zlib.compress(trace.astype("<f4").tobytes())).decode()
-    return data | {
-        "loading_price": values["loading_price"],
-        "trace": {"shape": list(trace.shape), "encoding": TRACE_ENCODING, "data": packed},
-    }
+    return {"shape": list(trace.shape), "encoding": TRACE_ENCODING, "data": packed}
 
 
 def to_text(data: dict[str, Any]) -> str:
@@ -69,12 +75,14 @@ def decode(data: Any) -> dict[str, Any]:
     """A scenario's fields from JSON values. The Scenario checks the numbers."""
     if isinstance(data, Mapping):
         data = dict(data)
-        known_keys("key", data, ("format", "services", "nodes", "trace", *_PLAIN_KEYS))
+        known_keys(
+            "key", data, ("format", "services", "nodes", "trace", *_PLAIN_KEYS, *_ONLINE_KEYS)
+        )
     check_format(data, "scenario", FORMAT)
     for key in ("services", "nodes", "links"):
         if key not in data:
             raise InputError(f"{key} is missing; a scenario needs services, nodes and links")
-    values = {key: data[key] for key in _PLAIN_KEYS if key in data}
+    values = {key: data[key] for key in _PLAIN_KEYS + _ONLINE_KEYS if key in data}
     for kind, columns in _TABLES:
         values |= _decode_table(kind, data[f"{kind}s"], columns)
     positions = [node.get("position") for node in data["nodes"]]
@@ -85,6 +93,11 @@ def decode(data: Any) -> dict[str, Any]:
             raise InputError("there are both arrivals and a trace; keep one")
         trace = data["trace"]
         values["trace"] = _decode_trace(trace) if isinstance(trace, Mapping) else trace
+    if isinstance(past := values.get("past"), Mapping):
+        try:
+            values["past"] = _decode_trace(past)
+        except InputError as error:
+            raise InputError(f"past: {error}") from None
     return values
 
 

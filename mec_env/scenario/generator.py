@@ -39,6 +39,9 @@ class ScenarioGenerator:
         drift: standard deviation of a slot's change in the log of a service's popularity.
         flash_probability, flash_factor: chance in a slot that one service's demand jumps, and
             by what factor.
+        popularity_swing: relative amplitude of each service's own daily cycle.
+        peak_spread: how far, in days, its peak at a node lies from its common one, at most.
+        past_slots: slots of demand that are on record before an online episode begins.
         split: "train", "validation", "test" or "suite". Splits share no instance, whatever the
             seeds. "suite" is reserved for the frozen suites.
 
@@ -75,6 +78,10 @@ class ScenarioGenerator:
     flash_factor: Range = (2.0, 4.0)
     loading_price: float = 0.0
     split: str = "train"
+    popularity_swing: Range = 0.0
+    peak_spread: float = 0.125
+    online: bool = False
+    past_slots: int = 0
 
     @classmethod
     def option_names(cls) -> list[str]:
@@ -91,6 +98,7 @@ class ScenarioGenerator:
         cells = integer("nodes", self.nodes, 1, fields.MAX_NODES)
         cells *= integer("services", self.services, 1, fields.MAX_SERVICES)
         integer("slots", self.slots, 0, fields.MAX_TRACE_VALUES // cells)
+        integer("past_slots", self.past_slots, 0, fields.MAX_TRACE_VALUES // cells - self.slots)
         integer("slots_per_day", self.slots_per_day, 1, 10**9)
         if choice("topology", self.topology, TOPOLOGIES) == "clusters":
             integer("clusters", self.clusters, 1, self.nodes)
@@ -101,14 +109,15 @@ class ScenarioGenerator:
             ("drift", 10),
             ("daily_swing", 1),
             ("flash_probability", 1),
+            ("peak_spread", 0.5),
         ):
             number(name, getattr(self, name), high=high)
         for name in RANGES:
             self._range(name)
-        if not isinstance(self.shared_popularity, bool):
-            raise InputError(
-                f"shared_popularity is {show(self.shared_popularity)}; it must be True or False"
-            )
+        number("popularity_swing", self._range("popularity_swing")[1], high=1)
+        for name in ("shared_popularity", "online"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise InputError(f"{name} is {show(value)}; it must be True or False")
         if isinstance(self.cpu_sharing, str):
             choice("cpu_sharing", self.cpu_sharing, fields.CPU_SHARING)
         else:
@@ -124,8 +133,10 @@ class ScenarioGenerator:
         choice("routing", self.routing, fields.ROUTING)
         choice("split", self.split, SPLITS)
         number("epsilon", self.epsilon, positive=True)
-        if self.loading_price and not self.slots:
-            raise InputError("loading_price needs demand that moves; set slots to 1 or more")
+        moving = {name: getattr(self, name) for name in ("loading_price", "online", "past_slots")}
+        moving["popularity_swing"] = self._range("popularity_swing")[1]
+        for name in filter(moving.get, () if self.slots else moving):
+            raise InputError(f"{name} needs demand that moves; set slots to 1 or more")
 
     def _range(self, name: str) -> tuple[float, float]:
         value = getattr(self, name)
@@ -145,6 +156,11 @@ class ScenarioGenerator:
     def num_services(self) -> int:
         """S."""
         return self.services
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(N, S)."""
+        return self.nodes, self.services
 
     @property
     def num_slots(self) -> int:
@@ -175,7 +191,7 @@ class ScenarioGenerator:
         """Draw one instance."""
         links = self.nodes**2 if self.neighbours is None else self.nodes
         worlds = layout.allocate(1, self.nodes, self.services, (1, links), layout.POOLED)
-        trace = np.zeros((self.slots, self.nodes, self.services), np.float32)
+        trace = np.zeros((self.past_slots + self.slots, self.nodes, self.services), np.float32)
         pack_model(worlds, 0, self, self.neighbours)
         worlds.heads["instances"] = stream_key(rng)
         draw_first(worlds, self.recipes, np.zeros(self.services, TASTE), trace)

@@ -14,11 +14,13 @@ from numpy.typing import NDArray
 
 from mec_env.checks import Floats, InputError, choice, frozen, integer, known_keys, number, show
 from mec_env.files import PathLike, read_json, write_text
+from mec_env.kernels.history import GUESSED_LOAD
 from mec_env.scenario import document, fields
 from mec_env.scenario.links import Neighbours, Pairs, checked_links, neighbours_of
 
 # Where the parts of a trace begin and end, as shares of its length.
 SPANS = {"train": (0.0, 0.6), "validation": (0.6, 0.75), "test": (0.75, 1.0)}
+DAY = 86_400.0  # seconds
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,6 +48,8 @@ class Scenario:
         trace: (slots, N, S) float32 tasks/s, or None when demand stays the same.
         slot_seconds: the length of a slot, if known.
         loading_price: cost per GB that a node loads; needs a trace.
+        online: caches are chosen before a slot's demand is known; needs a trace.
+        past: (slots, N, S) float32 demand before the trace, which online policies know, or None.
         provenance: notes on where values come from, by field.
     """
 
@@ -69,6 +73,8 @@ class Scenario:
     trace: NDArray[np.float32] | None = None
     slot_seconds: float | None = None
     loading_price: float = 0.0
+    online: bool = False
+    past: NDArray[np.float32] | None = None
     provenance: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -83,7 +89,7 @@ class Scenario:
                 put(column.attribute, self._checked_column(kind, names, column))
         put("links", checked_links(self.links, self.node_names))
         if self.trace is not None:
-            put("trace", self._checked_trace())
+            put("trace", self._checked_trace("trace", 0))
             put("arrivals", self.trace[0])
         elif self.arrivals is None:
             raise InputError("arrivals is missing; give a row for each node, or a trace")
@@ -102,6 +108,13 @@ class Scenario:
             put("slot_seconds", number("slot_seconds", self.slot_seconds, positive=True))
         if self.trace is None and self.loading_price:
             raise InputError("loading_price needs demand that moves; add a trace, or set it to 0")
+        if not isinstance(self.online, bool):
+            raise InputError(f"online is {show(self.online)}; it must be True or False")
+        if self.trace is None and (self.online or self.past is not None):
+            what = "the online task" if self.online else "past"
+            raise InputError(f"{what} needs demand that moves, and the scenario has no trace")
+        if self.past is not None:
+            put("past", self._checked_trace("past", self.num_slots))
         notes = self.provenance
         if not isinstance(notes, Mapping) or {*map(type, [*notes, *notes.values()])} - {str}:
             raise InputError(f"provenance is {show(notes)}; it must map field names to text")
@@ -126,16 +139,17 @@ class Scenario:
             field, values, self.shape, layout, lambda *cell: f"{self._cell(*cell)}: {field}"
         )
 
-    def _checked_trace(self) -> NDArray[np.float32]:
-        trace: Any = self.trace
+    def _checked_trace(self, field: str, beside: int) -> NDArray[np.float32]:
+        trace: Any = getattr(self, field)
         slots = len(trace) if isinstance(trace, list | tuple) or np.ndim(trace) else 0
-        integer("the trace's number of slots", slots, 1, fields.MAX_TRACE_VALUES // self.cells)
+        most = fields.MAX_TRACE_VALUES // self.cells - beside
+        integer(f"the {field}'s number of slots", slots, 1, most)
         return fields.checked_array(
-            "trace",
+            field,
             trace,
             (slots, *self.shape),
             "slots by nodes by services",
-            lambda slot, *cell: f"slot {slot}, {self._cell(*cell)}: trace",
+            lambda slot, *cell: f"slot {slot}, {self._cell(*cell)}: {field}",
             dtype=np.float32,
         )
 
@@ -169,6 +183,22 @@ class Scenario:
     def num_slots(self) -> int:
         """The length of the trace, or 0 without one."""
         return 0 if self.trace is None else len(self.trace)
+
+    @property
+    def past_slots(self) -> int:
+        """The length of the past, or 0 without one."""
+        return 0 if self.past is None else len(self.past)
+
+    @property
+    def slots_per_day(self) -> float:
+        """From `slot_seconds`; without it, a slot is an hour."""
+        return float(f"{DAY / (self.slot_seconds or 3600.0):.12g}")  # whole where it should be
+
+    @cached_property
+    def record(self) -> NDArray[np.float32]:
+        """The past and then the trace. Its first slot begins a day."""
+        trace = self._require_trace()
+        return trace if self.past is None else frozen(np.concatenate([self.past, trace]))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -211,7 +241,8 @@ class Scenario:
 
     def with_demand(self, arrivals: NDArray[Any]) -> Scenario:
         """The same network with a demand that stays at `arrivals`."""
-        return self.replace(trace=None, slot_seconds=None, loading_price=0.0, arrivals=arrivals)
+        still = {"trace": None, "past": None, "slot_seconds": None, "online": False}
+        return self.replace(**still, loading_price=0.0, arrivals=arrivals)
 
     def at(self, slot: int) -> Scenario:
         """One slot of the trace, as a scenario without a trace."""
@@ -219,10 +250,32 @@ class Scenario:
         return self.with_demand(trace[integer("slot", slot, 0, len(trace) - 1)])
 
     def window(self, start: int, stop: int) -> Scenario:
-        """The slots from `start` up to, but without, `stop`."""
+        """The slots from `start` up to, but without, `stop`. Online, the earlier are its past."""
         trace = self._require_trace()
         integer("start", start, 0, len(trace) - 1)
-        return self.replace(trace=trace[start : integer("stop", stop, start + 1, len(trace))])
+        trace = trace[start : integer("stop", stop, start + 1, len(trace))]
+        return self._after(start, trace) if self.online else self.replace(trace=trace, past=None)
+
+    def before(self, slot: int) -> Scenario:
+        """All that is known before a slot: the network, and the demand until then as `past`.
+
+        Its trace is one slot that stands in for the unknown one: the last on record, or if there
+        is none, the same rate for every service at a node, which takes 40% of its CPU.
+        """
+        seen = self.past_slots + integer("slot", slot, 0, len(self._require_trace()))
+        if seen:
+            return self._after(slot, frozen(self.record[seen - 1 : seen]))
+        rates = GUESSED_LOAD * self.gcycles_per_s / self.gcycles_per_task.sum()
+        guess = np.repeat(rates[None, :, None], self.num_services, axis=2)
+        return self._after(slot, frozen(guess.astype(np.float32)))
+
+    def _after(self, slot: int, trace: NDArray[np.float32]) -> Scenario:
+        """Another trace from a slot on. The past, which may be long, is not copied or checked."""
+        seen, new = self.past_slots + slot, object.__new__(Scenario)
+        new.__dict__.update({key: value for key, value in vars(self).items() if key != "record"})
+        past, arrivals = self.record[:seen] if seen else None, frozen(trace[0].astype(np.float64))
+        new.__dict__.update(past=past, trace=trace, arrivals=arrivals)
+        return new
 
     def span(self, name: str) -> Scenario:
         """A part of the trace: "train" (first 60%), "validation" (15%) or "test" (last 25%)."""
@@ -276,6 +329,7 @@ class Scenario:
     def __repr__(self) -> str:
         links = self.links if isinstance(self.links, str) else len(self.links)
         slots = f", slots={self.num_slots}" if self.num_slots else ""
+        slots += ", online=True" * self.online
         return (
             f"Scenario(nodes={self.num_nodes}, services={self.num_services}, links={links!r}, "
             f"routing={self.routing!r}{slots})"

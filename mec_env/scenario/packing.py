@@ -10,7 +10,7 @@ from mec_env.kernels import layout
 from mec_env.kernels.layout import Array, Worlds
 from mec_env.scenario.fields import NODE_COLUMNS, SERVICE_COLUMNS
 from mec_env.scenario.links import Neighbours, pairs_of
-from mec_env.scenario.model import Scenario
+from mec_env.scenario.model import DAY, Scenario
 
 
 def solver_for(routing: str, lists: Neighbours | None) -> int:
@@ -31,6 +31,8 @@ def pack_model(worlds: Worlds, row: int, model: Any, lists: Neighbours | None) -
     head["epsilon"] = model.epsilon
     head["loading_price"] = model.loading_price
     head["trace_slots"] = model.num_slots
+    head["past_slots"], head["slots_per_day"] = model.past_slots, model.slots_per_day
+    head["online"] = model.online
     head["by_traffic"] = model.outsourcing == "traffic"
     head["by_workload"] = named and model.cpu_sharing == "workload"
     head["solver"] = solver_for(model.routing, lists)
@@ -73,6 +75,7 @@ def unpack(worlds: Worlds, row: int, model: Any, trace: Array) -> Scenario:
         links = pairs_of(nodes["first"], nodes["last"], members)
     columns: dict[str, Any] = {column.attribute: nodes[column.field] for column in NODE_COLUMNS}
     columns |= {column.attribute: services[column.field] for column in SERVICE_COLUMNS}
+    before, timed = model.past_slots, model.online or model.past_slots
     return Scenario(
         service_names=tuple(f"s{index}" for index in range(len(services))),
         node_names=tuple(f"n{index}" for index in range(len(nodes))),
@@ -84,6 +87,9 @@ def unpack(worlds: Worlds, row: int, model: Any, trace: Array) -> Scenario:
         outsourcing=model.outsourcing,
         routing=model.routing,
         epsilon=model.epsilon,
-        trace=trace[: model.num_slots, : len(nodes)] if model.num_slots else None,
+        trace=trace[before : before + model.num_slots, : len(nodes)] if model.num_slots else None,
+        past=trace[:before, : len(nodes)] if before else None,
+        online=model.online,
+        slot_seconds=DAY / model.slots_per_day if timed else None,
         loading_price=model.loading_price,
     )

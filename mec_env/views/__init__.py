@@ -6,4 +6,18 @@ from mec_env.views.ranked import RankedView
 
 VIEWS: dict[str, type[View]] = {"flat": View, "full": FullView, "ranked": RankedView}
 
-__all__ = ["VIEWS", "View"]
+
+def shows_history(name: str) -> bool:
+    """Whether a view says how it shows the online task's past."""
+    return "add_history" in vars(VIEWS[name])
+
+
+def make_view(name: str, size: int, shape: tuple[int, int], history: int) -> View:
+    """A view for `size` environments of some nodes and services."""
+    view = VIEWS[name](size, *shape)
+    if history:
+        view.add_history(history)
+    return view
+
+
+__all__ = ["VIEWS", "View", "make_view", "shows_history"]

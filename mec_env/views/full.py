@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from mec_env.kernels.history import LOCAL
 from mec_env.kernels.layout import Array, Worlds
 from mec_env.views.flat import View
 
@@ -25,6 +26,7 @@ NUMBERS = {
     "loading_price": ("heads", "loading_price", 2e-5),
     "slot_loading_cost": ("heads", "loaded", 0.01),
 }
+_USUAL = {key: usual for key, (_, _, usual) in NUMBERS.items()} | {"past_arrivals": LOCAL}
 LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -32,6 +34,20 @@ class FullView(View):
     """A Dict of vectors. Tables are flattened row by row, as SB3 wants."""
 
     any_nodes = False
+
+    def add_history(self, slots: int) -> None:
+        """Show the past arrivals, the latest first, and the time of day."""
+        self.history = slots
+
+    def recall(self, worlds: Worlds, past: Array, rows: slice) -> dict[str, Array]:
+        """The history of some rows."""
+        heads, arrivals = worlds.heads[rows], past[rows, :, :, 0].transpose(0, 3, 1, 2)
+        parts = {
+            "past_arrivals": arrivals,
+            "past_known": np.minimum(heads["seen"] / self.history, 1.0),
+            "time_of_day": heads["seen"] / heads["slots_per_day"] % 1.0,
+        }
+        return {key: part.astype(np.float32).reshape(len(heads), -1) for key, part in parts.items()}
 
     def space(self) -> spaces.Dict:
         """The numbers, and flags for the placement, the links and the turn."""
@@ -42,6 +58,9 @@ class FullView(View):
             key: spaces.Box(0, LARGEST, (lengths[array],), np.float32)
             for key, (array, _, _) in NUMBERS.items()
         }
+        if self.history:
+            parts["past_arrivals"] = spaces.Box(0, LARGEST, (self.history * cells,), np.float32)
+            parts |= {key: spaces.Box(0, 1, (1,)) for key in ("past_known", "time_of_day")}
         return spaces.Dict(parts | {key: spaces.MultiBinary(size) for key, size in flags.items()})
 
     def show(self, features: Array | None, worlds: Worlds, rows: slice) -> dict[str, Array]:
@@ -67,8 +86,9 @@ class FullView(View):
             for key, value in parts.items()
         }
 
-    def vector(self, worlds: Worlds) -> Array:
+    def vector(self, worlds: Worlds, past: Array) -> Array:
         """Row 0 as one vector, by the keys' alphabet, each number over its usual size."""
-        parts = sorted(self.show(None, worlds, slice(1)).items())
-        scaled = [part[0] / (NUMBERS[key][2] if key in NUMBERS else 1) for key, part in parts]
+        parts = self.show(None, worlds, slice(1))
+        parts |= self.recall(worlds, past, slice(1)) if self.history else {}
+        scaled = [part[0] / _USUAL.get(key, 1) for key, part in sorted(parts.items())]
         return np.concatenate(scaled, dtype=np.float32)

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from mec_env.kernels.history import CLOCK, lag_table
 from mec_env.kernels.jit import kernel, small
 from mec_env.kernels.layout import Array, Worlds
-from mec_env.kernels.observe import AHEAD, AT
+from mec_env.kernels.observe import AHEAD, AT, FEATURES
 from mec_env.kernels.table import LIMIT, Feature, Table, put
 from mec_env.views.flat import View
 
@@ -55,6 +56,7 @@ RANKED_FEATURES = (
     *(f"rank_{rank}_{name}" for rank in range(RANKS) for name in BY_RANK.names),
     *OF_NODE.names,
 )
+_PLAIN, _FLAT, _CLOCK = len(RANKED_FEATURES), len(FEATURES), len(CLOCK.names)
 
 
 @small
@@ -119,6 +121,18 @@ def _describe_node(rows: Array, out: Array) -> None:
     put(out, _NODE.log_objective, math.log(objective / 0.1))
 
 
+@small
+def _copy_history(rows: Array, order: Array, out: Array) -> None:
+    """The clock, and then the lags of each rank."""
+    for column in range(_CLOCK):
+        out[column] = rows[0, _FLAT + column]
+    for rank in range(min(len(rows), RANKS)):
+        lags = rows[order[rank], _FLAT + _CLOCK :]
+        own = out[_CLOCK + rank * len(lags) :]
+        for column in range(len(lags)):
+            own[column] = lags[column]
+
+
 @kernel
 def _rank(features: Array, orders: Array, menus: Array, observations: Array) -> None:
     """For each (S, F) of the features, write the order, the (actions, S) menu and what is seen."""
@@ -134,8 +148,10 @@ def _rank(features: Array, orders: Array, menus: Array, observations: Array) -> 
         for rank in range(count):
             _describe_service(rows[order[rank]], out[rank * _WIDTH :])
         _describe_node(rows, out[RANKS * _WIDTH :])
-        for column in range(len(out)):
+        for column in range(_PLAIN):
             out[column] = min(max(out[column], -LIMIT), LIMIT)
+        if len(out) > _PLAIN:
+            _copy_history(rows, order, out[_PLAIN:])
         for action in range(len(MENU)):
             keeps = not 0 <= MENU[action, 1] < count
             for service in range(len(rows)):
@@ -155,12 +171,17 @@ class RankedView(View):
         self.menus = np.zeros((size, len(MENU), services), np.bool_)
         self._orders = np.zeros((size, RANKS + 1), np.int64)
 
+    def add_history(self, slots: int) -> None:
+        """Show the clock, and each rank's past demand."""
+        lags = (f"rank_{rank}_{name}" for rank in range(RANKS) for name in lag_table(slots).names)
+        self.history, self.features = slots, (*RANKED_FEATURES, *CLOCK.names, *lags)
+
     def space(self) -> spaces.Space[Any]:
         """The features of each rank, 0 where there is no service, and then the node's."""
-        return spaces.Box(-LIMIT, LIMIT, (len(RANKED_FEATURES),), np.float32)
+        return spaces.Box(-LIMIT, LIMIT, (len(self.features),), np.float32)
 
     def show(self, features: Array, worlds: Worlds, rows: slice) -> Array:
         """The observations of some rows. Their menus follow."""
-        observations = np.zeros((len(features), len(RANKED_FEATURES)), np.float32)
+        observations = np.zeros((len(features), len(self.features)), np.float32)
         _rank(features, self._orders, self.menus[rows], observations)
         return observations

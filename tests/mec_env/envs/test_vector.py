@@ -34,6 +34,7 @@ SETUPS = [(env_id, {}) for env_id in mec_env.ENV_IDS] + [
     ("EdgeCacheSmall-v0", {"mask": "observation", "max_episode_steps": 8}),
     ("EdgeCacheRanked-v0", {"generator": any_size, "max_episode_steps": 4, "mask": "info"}),
     ("EdgeCacheDynamic-v0", {"nodes": 3, "max_episode_steps": 6}),
+    ("EdgeCacheOnline-v0", {"nodes": 3, "slots": 2, "history": 3, "observation": "full"}),
 ]
 
 
