@@ -11,7 +11,14 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from mec_env import RANKED_FEATURES, EdgeCacheVectorEnv, InputError, Scenario
+from mec_env import (
+    FEATURES,
+    RANKED_FEATURES,
+    EdgeCacheVectorEnv,
+    InputError,
+    Scenario,
+    history_names,
+)
 from mec_env.checks import Flags
 
 Actor = Callable[[Any, Flags], Any]  # a batch of observations and masks -> a batch of actions
@@ -72,6 +79,44 @@ def play(
     return np.stack(caches, axis=1), infos
 
 
+def history_of(agent: Any) -> int | None:
+    """The past slots that a model reads, as its spaces show; None if it has no spaces."""
+    seen = getattr(agent, "observation_space", None)
+    if seen is None:
+        return getattr(agent, "history_slots", None)
+    return history_in(seen, getattr(agent, "action_space", None))
+
+
+def history_in(seen: Any, actions: Any) -> int:
+    """The past slots in observations of a space, or 0 if no history gives their size."""
+    if isinstance(seen, spaces.Dict):
+        if "observation" in seen.spaces:
+            return history_in(seen["observation"], actions)
+        past = seen.spaces.get("past_arrivals")
+        return 0 if past is None else spaces.flatdim(past) // spaces.flatdim(seen["arrivals"])
+    if len(seen.shape or ()) != 1 or not isinstance(actions, spaces.Discrete | spaces.MultiBinary):
+        return 0
+    count, clock = spaces.flatdim(actions), len(history_names(1)) - 2
+    if _is_menu(actions):
+        ranks = sum(name.endswith("_cached") for name in RANKED_FEATURES)
+        slots = (seen.shape[0] - len(RANKED_FEATURES) - clock) / (2 * ranks)
+    else:
+        services = count.bit_length() - 1 if isinstance(actions, spaces.Discrete) else count
+        slots = (seen.shape[0] / max(services, 1) - len(FEATURES) - clock) / 2
+    return int(slots) if slots > 0 and slots % 1 == 0 else 0
+
+
+def _is_menu(actions: Any) -> bool:
+    """All sets of some services are a power of 2 in number, and the ranked menu is not."""
+    return isinstance(actions, spaces.Discrete) and int(actions.n).bit_count() > 1
+
+
+def history_for(agent: Any, online: bool) -> dict[str, Any]:
+    """The environment's `history` for a model. One that reads the past needs the online task."""
+    slots = history_of(agent)
+    return {"history": slots} if slots or (online and slots is not None) else {}
+
+
 def options_for(agent: Any) -> dict[str, Any]:
     """The forms of action and observation that an SB3 model's spaces show."""
     options, seen = {}, getattr(agent, "observation_space", None)
@@ -79,7 +124,9 @@ def options_for(agent: Any) -> dict[str, Any]:
         options["mask"], seen = "observation", seen["observation"]
     if isinstance(seen, spaces.Dict):
         options["observation"] = "full"
-    elif getattr(seen, "shape", None) == (len(RANKED_FEATURES),):
+    elif getattr(seen, "shape", None) == (len(RANKED_FEATURES),) or (
+        history_of(agent) and _is_menu(getattr(agent, "action_space", None))
+    ):
         options["observation"] = "ranked"
     if isinstance(getattr(agent, "action_space", None), spaces.MultiBinary):
         options["action"] = "multibinary"

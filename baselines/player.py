@@ -51,6 +51,8 @@ class Player(abc.ABC):
     `evaluations` counts the objective evaluations that it has spent, apart from the steps.
     """
 
+    sees_future = False
+
     def __init__(self, env: Any, seed: int | None) -> None:
         self.rows, self.discrete = rows_of(env), is_discrete(env)
         self.rng, self.evaluations = seeded(seed), 0
@@ -59,6 +61,11 @@ class Player(abc.ABC):
     @abc.abstractmethod
     def choose(self, index: int, scenario: Scenario, fresh: bool) -> Flags:
         """The acting node's set in one row; `fresh` at the first call of an episode."""
+
+    def _read(self, row: Any) -> Scenario:
+        """The episode's instance; online, only what is revealed of it."""
+        scenario: Scenario = row.revealed if row.online and not self.sees_future else row.scenario
+        return scenario
 
     def action_for(self, chosen: Flags) -> Any:
         """The action that stands for a set."""
@@ -77,7 +84,7 @@ class Player(abc.ABC):
         for index, row in enumerate(self.rows):
             time, known = row.time, self._scenarios.get(index)
             fresh = known is None or time == 0 or not 0 <= time - known[1] <= 1
-            scenario = row.scenario if fresh or known is None else known[0]
+            scenario = self._read(row) if fresh or known is None else known[0]
             self._scenarios[index] = scenario, time
             actions.append(self.action_for(self.choose(index, scenario, fresh)))
         while isinstance(observation, dict):

@@ -24,6 +24,10 @@ class Solution:
         evaluations: objective evaluations spent. A step of the environment is one.
         seconds: wall-clock time spent.
         bound: from `exact`, a value that no placement's `objective` is below.
+        costs: (slots,) each slot's objective plus its loading.
+        hit_ratio: the share of all tasks that edge nodes serve; 1 if there are none.
+        loaded_gb: what the nodes load, from empty caches on.
+        sees_future: it was planned with the whole trace, so it is no result of the online task.
         trace: from ICE, the chain's cost after each iteration.
     """
 
@@ -39,6 +43,10 @@ class Solution:
     seconds: float = 0.0
     bound: float | None = None
     trace: Floats | None = dataclasses.field(default=None, repr=False)
+    costs: Floats = dataclasses.field(default_factory=lambda: np.zeros(0), repr=False)
+    hit_ratio: float = 1.0
+    loaded_gb: float = 0.0
+    sees_future: bool = False
 
     @property
     def cache(self) -> Flags:
@@ -58,6 +66,11 @@ def slots_of(scenario: Scenario) -> list[Scenario]:
     return [scenario.at(slot) for slot in range(scenario.num_slots)] or [scenario]
 
 
+def known_demand(scenario: Scenario) -> Floats:
+    """(slots, N, S) the past of what `Scenario.before` gives, or else its one slot."""
+    return np.asarray(scenario.arrivals[None] if scenario.past is None else scenario.past, float)
+
+
 def score(scenario: Scenario, caches: Any, **extra: Any) -> Solution:
     """The solution of a placement for each slot, or of one placement that stays."""
     slots = slots_of(scenario)
@@ -65,7 +78,10 @@ def score(scenario: Scenario, caches: Any, **extra: Any) -> Solution:
     results = [schedule(slot, cache) for slot, cache in zip(slots, caches, strict=True)]
     caches = np.array(caches, np.bool_)
     loaded = np.diff(caches.astype(np.int8), axis=0, prepend=0) > 0
-    loading = scenario.loading_price * float((loaded @ scenario.service_storage_gb).sum())
+    gigabytes = loaded @ scenario.service_storage_gb
+    loading = scenario.loading_price * float(gigabytes.sum())
+    demand = sum(float(slot.arrivals.sum()) for slot in slots)
+    missed = sum(result.outsourced + float(result.unserved.sum()) for result in results)
     return Solution(
         scenario=scenario,
         caches=caches,
@@ -75,5 +91,8 @@ def score(scenario: Scenario, caches: Any, **extra: Any) -> Solution:
         feasible=all(result.feasible for result in results),
         loading_cost=loading,
         schedule=results[-1],
+        costs=[one.objective for one in results] + scenario.loading_price * gigabytes.sum(axis=1),
+        hit_ratio=max(1.0 - missed / demand, 0.0) if demand else 1.0,
+        loaded_gb=float(gigabytes.sum()),
         **extra,
     )

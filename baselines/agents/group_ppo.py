@@ -81,6 +81,9 @@ class GroupPPO(MaskablePPO):
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_choices"]
 
+    def _rows(self, observations: Tensor) -> Tensor:
+        return rows_of(observations, self.policy.network.history)
+
     def _sets(self, scores: Tensor, rows: Tensor, masks: Any) -> Sets:
         kind = BuiltSets if self.action_space.shape else ListedSets
         return kind(scores, column(rows, "size_over_storage"), masks)
@@ -100,7 +103,10 @@ class GroupPPO(MaskablePPO):
         states, lineups = [], []
         for time in range(n_rollout_steps):
             seen: Any = self._last_obs
-            rows, masks = rows_of(torch.as_tensor(seen, device=self.device)), get_action_masks(env)
+            rows, masks = (
+                self._rows(torch.as_tensor(seen, device=self.device)),
+                get_action_masks(env),
+            )
             first, kinds = _distinct(seen)
             states.append(time * env.num_envs + kinds)
             lineups.append(_lineups(env, rollout_buffer.group))
@@ -148,7 +154,7 @@ class GroupPPO(MaskablePPO):
             # Even batches: a small remainder would take as long a step on less evidence.
             for part in torch.randperm(size).tensor_split(-(-size // (self.batch_size or size))):
                 batch = Choices(*(values[part] for values in self._choices))
-                rows, weights = rows_of(batch.observations), batch.counts / batch.counts.sum()
+                rows, weights = self._rows(batch.observations), batch.counts / batch.counts.sum()
                 scores, _, bids = self.policy.network(rows)
                 sets = self._sets(scores, rows, batch.masks)
                 log_probs, entropies = sets.log_prob(batch.actions), sets.entropy()

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mec_env import FEATURES
+from baselines.agents.forecaster import Forecaster
+from mec_env import FEATURES, history_names
 
 AHEAD = sum(name.endswith("_cpu") for name in FEATURES)  # the neighbours that a row describes
 SET_SIZES = 8  # a service has a score for sets of 1 to this many; larger sets use the last
@@ -24,9 +25,10 @@ _TRAITS = 7
 _OUTLOOK = 9
 
 
-def rows_of(observations: Tensor) -> Tensor:
+def rows_of(observations: Tensor, history: int = 0) -> Tensor:
     """(B, S, F) from flat observations."""
-    return observations.float().reshape(observations.shape[0], -1, len(FEATURES))
+    width = len(FEATURES + history_names(history))
+    return observations.float().reshape(observations.shape[0], -1, width)
 
 
 def column(rows: Tensor, name: str) -> Tensor:
@@ -122,19 +124,24 @@ class ServiceNetwork(nn.Module):
 
     With `once`, a node keeps the first set that it takes, and the episode's length is not seen. So
     a network that learnt on one round ends with the same placement in an episode of several.
+    With `history`, it reads that many past slots, and decides for the demand that it forecasts.
     """
 
-    def __init__(self, width: int = 48, depth: int = 3, once: bool = False) -> None:
+    def __init__(
+        self, width: int = 48, depth: int = 3, once: bool = False, history: int = 0
+    ) -> None:
         super().__init__()
-        self.once = once
+        self.once, self.history = once, history
         self.shape: dict[str, Any] = {"width": width, "depth": depth}
         self.shape |= {"once": True} if once else {}
+        self.shape |= {"history": history} if history else {}
         self.embed = nn.Linear(len(_OWN) + 4, width)
         self.rounds = nn.ModuleList(_Round(width) for _ in range(depth))
         self.last = nn.Linear(width + _OUTLOOK, width)
         self.score = nn.Linear(width, SET_SIZES)
         self.value = nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, 1))
         self.cost_weight = nn.Parameter(torch.ones(()))
+        self.forecaster = Forecaster(history, width) if history else None
         with torch.no_grad():
             self.score.weight *= 0.1
             # Without this head start the many large sets would crowd out the few small ones.
@@ -142,13 +149,16 @@ class ServiceNetwork(nn.Module):
 
     def forward(self, rows: Tensor) -> Output:
         """Score the services of the acting node."""
+        hints: Tensor | float = 0.0
+        if self.forecaster is not None:
+            rows, hints = self.forecaster(rows)
         if self.once:
             rows = rows.index_fill(-1, torch.tensor(_CLOCKS, device=rows.device), 0.5)
         market = _market(rows)
         held, solo = _ratio(rows, "holders_rate"), _ratio(rows, "solo_rate")
         spare = torch.stack([held, held + solo, held + solo / 2, solo], -1) - 1.0
         waits = torch.log(market.task_time[..., None] / spare.clamp(min=0.05)).clamp(-4.0, 4.0)
-        hidden = self.embed(torch.cat([2.0 * rows[..., _OWN] - 1.0, waits], -1))
+        hidden = self.embed(torch.cat([2.0 * rows[..., _OWN] - 1.0, waits], -1)) + hints
         bids = torch.zeros_like(market.traits[:, :, 0])
         for layer in self.rounds:
             hidden, bids = layer(hidden, bids, market)

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from baselines.agents.distributions import BuiltSets, ListedSets, Sets
 from baselines.agents.network import ServiceNetwork, column, rows_of
-from mec_env import FEATURES, InputError
+from baselines.episodes import history_in
+from mec_env import FEATURES, InputError, history_names
 from mec_env.checks import integer
 
 
@@ -19,7 +20,7 @@ def decide(
     network: ServiceNetwork, observations: Tensor, discrete: bool, masks: Any = None
 ) -> tuple[Sets, Tensor]:
     """The network's distribution of actions, and its values. Masks are optional."""
-    rows = rows_of(observations)
+    rows = rows_of(observations, network.history)
     scores, values, _ = network(rows)
     kind = ListedSets if discrete else BuiltSets
     return kind(scores, column(rows, "size_over_storage"), masks), values
@@ -32,6 +33,7 @@ class ServicePolicy(MaskableActorCriticPolicy):
     depend on the numbers of nodes and services. It reads the flat observation by feature, so
     observations must not be normalised. `policy_kwargs` takes `width`, `depth`, and `once`,
     with which a node keeps the first set that it takes.
+    In the online task it forecasts from the history.
     """
 
     def __init__(
@@ -45,8 +47,8 @@ class ServicePolicy(MaskableActorCriticPolicy):
         use_sde: bool = False,  # PPO and A2C pass it, and refuse True for these actions
         **kwargs: Any,
     ) -> None:
-        shape = observation_space.shape
-        if not shape or len(shape) != 1 or shape[0] % len(FEATURES):
+        shape, history = observation_space.shape, history_in(observation_space, action_space)
+        if not shape or len(shape) != 1 or shape[0] % len(FEATURES + history_names(history)):
             raise InputError(
                 'ServicePolicy reads observation="flat" with no mask in it; use SB3\'s policies'
             )
@@ -55,10 +57,11 @@ class ServicePolicy(MaskableActorCriticPolicy):
             "depth": integer("depth", depth),
         }
         self._shape["once"] = bool(once)
+        self._history = history
         super().__init__(observation_space, action_space, lr_schedule, **kwargs)
 
     def _build(self, lr_schedule: Schedule) -> None:
-        self.network = ServiceNetwork(**self._shape)
+        self.network = ServiceNetwork(**self._shape, history=self._history)
         options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **options)
 
@@ -89,5 +92,5 @@ class ServicePolicy(MaskableActorCriticPolicy):
 
     def predict_values(self, obs: Any) -> Tensor:
         """The values of states."""
-        values: Tensor = self.network(rows_of(obs))[1]
+        values: Tensor = self.network(rows_of(obs, self.network.history))[1]
         return values

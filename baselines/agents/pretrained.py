@@ -11,10 +11,10 @@ import safetensors
 import safetensors.torch
 import torch
 
-from baselines.agents.network import ServiceNetwork
+from baselines.agents.network import ServiceNetwork, rows_of
 from baselines.agents.policy import decide
 from baselines.episodes import Actor
-from mec_env import FEATURES, InputError
+from mec_env import FEATURES, InputError, history_names
 from mec_env.checks import Flags, seeded
 from mec_env.files import PathLike, check_format, existing_file, replacing
 from mec_env.formulas import MAX_LISTED_SERVICES
@@ -54,6 +54,16 @@ class Agent:
 
     def __init__(self, network: ServiceNetwork, discrete: bool | None = None) -> None:
         self.network, self.discrete = network, discrete
+        self.history_slots = network.history  # of the observations that it is given
+
+    def reading(self, history: int) -> Agent:
+        """Itself, for observations with some past slots. A network without history skips them."""
+        if self.network.history not in (0, history):
+            raise InputError(
+                f"these weights read an online environment with history={self.network.history}"
+            )
+        self.history_slots = history
+        return self
 
     @classmethod
     def load(cls, path: PathLike | None = None, discrete: bool | None = None) -> Agent:
@@ -63,12 +73,15 @@ class Agent:
     def _act(self, observations: Any, masks: Any, generator: torch.Generator | None) -> Any:
         if isinstance(observations, dict):  # from mask="observation", or else refused below
             observations = observations.get("observation", observations)
-        if isinstance(observations, dict) or np.shape(observations)[-1] % len(FEATURES):
-            raise InputError('this agent reads observation="flat"')
-        batch = torch.tensor(np.atleast_2d(observations))
+        history = self.history_slots
+        width = len(FEATURES + history_names(history))
+        if isinstance(observations, dict) or np.shape(observations)[-1] % width:
+            raise InputError(f'this agent reads observation="flat", with {history} past slots')
+        rows = rows_of(torch.tensor(np.atleast_2d(observations)), history)
+        batch = (rows if self.network.history else rows[..., : len(FEATURES)]).flatten(1)
         discrete = self.discrete
         if discrete is None:
-            discrete = batch.shape[1] // len(FEATURES) <= MAX_LISTED_SERVICES
+            discrete = rows.shape[1] <= MAX_LISTED_SERVICES
         with torch.inference_mode():
             distribution = decide(self.network, batch, discrete, masks)[0]
             actions = distribution.get_actions(deterministic=True)

@@ -10,7 +10,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from baselines.cli import common
-from baselines.policies.catalogue import REFERENCES
+from baselines.policies.catalogue import ONLINE_REFERENCES, REFERENCES
 from mec_env import DEFAULT_ID, PLAY_OPTIONS
 from mec_env.checks import choice
 
@@ -20,7 +20,7 @@ def command(
         list[str] | None, Argument(help=common.POLICY_HELP, show_default=False)
     ] = None,
     suite: Annotated[
-        str | None, Option(help="default, small, heavy, clusters, large or dynamic.")
+        str | None, Option(help="default, small, heavy, clusters, large, dynamic or online.")
     ] = None,
     env: common.Env = None,
     scenario: common.ScenarioFile = None,
@@ -36,10 +36,13 @@ def command(
     """Compare policies and trained runs on the same unseen instances.
 
     ICE always takes part; if no policy is named, so do ice-tuned and the paper's two baselines.
+    In the online task, hindsight always takes part too, and by default the online baselines.
     Without --suite, --env or --scenario, the instances are like those of the first run.
     """
     from baselines.evaluation.comparison import compare
+    from baselines.evaluation.instances import held_out
     from baselines.evaluation.plots import comparison_figure
+    from baselines.evaluation.suites import SUITES
     from mec_env.rendering import PICTURE_TYPES, save_figure
 
     if plot is not None:
@@ -47,15 +50,17 @@ def command(
         common.check_output(plot, force)
     runs = {name: common.run_at(name) for name in policies or []}
     trained = [run for run in runs.values() if run is not None]
-    if len(trained) == len(runs):
-        runs = dict.fromkeys(REFERENCES) | runs
-    entrants = dict(map(common.entrant_of, runs))
     options = common.environment_options(
         pairs, scenario, env or (trained[0].settings.env if trained else None)
     )
     if trained and suite is None and env is None and scenario is None:
         kept = {key: value for key, value in trained[0].options.items() if key not in PLAY_OPTIONS}
         env, options = trained[0].settings.env, kept | options
+    if len(trained) == len(runs):
+        source = (SUITES.get(suite, DEFAULT_ID), {}) if suite else (env or DEFAULT_ID, options)
+        online = held_out(*source, "test", 1, 0)[0].online
+        runs = dict.fromkeys(ONLINE_REFERENCES if online else REFERENCES) | runs
+    entrants = dict(map(common.entrant_of, runs))
     with common.progress_bars() as report:
         comparison = compare(
             entrants,

@@ -51,7 +51,7 @@ def command(
             save_gif(_episode(entrant, scenario, seed, integer("frames", frames, 2), report), out)
     else:
         solution = solve(entrant, scenario, seed)
-        last = ", last slot" * bool(scenario.num_slots)
+        last = ", last slot" * bool(scenario.num_slots) + ", online" * scenario.online
         save_figure(draw(solution.schedule.scenario, solution.cache, title + last), out)
     print(f"Wrote {out}")
 
@@ -65,9 +65,9 @@ def _episode(
     if isinstance(agent, Pipeline):  # its wrappers are not ours to draw, so replay its placements
         caches = solve(agent, scenario, seed).caches
         envs = environment_for([scenario], render_mode="rgb_array")
-        agent = PlanPlayer(envs, seed, lambda _, slot, *__: (caches[slot], 0))
+        agent = PlanPlayer(envs, seed, lambda *_: (caches, 0))
     else:
-        agent, rules = as_trained(agent, scenario.num_services)
+        agent, rules = as_trained(agent, scenario.num_services, scenario.online)
         envs = environment_for([scenario], render_mode="rgb_array", **rules | entrant.options)
     actor = actor_of(make_policy(agent, envs, seed) if named else agent, envs)
     observations, horizon = envs.reset(seed=seed)[0], envs.envs[0].horizon

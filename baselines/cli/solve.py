@@ -19,9 +19,18 @@ def command(
     policy: Annotated[str, Option(help=common.POLICY_HELP)] = "ice",
     seed: common.Seed = 0,
     as_json: common.Json = False,
+    online: Annotated[
+        bool | None,
+        Option(
+            "--online/--not-online",
+            help="Cache before each slot's demand is known. [default: as the file says]",
+        ),
+    ] = None,
 ) -> None:
     """Find a placement for a scenario, and print it with its schedule."""
     scenario, (label, entrant) = Scenario.load(file), common.entrant_of(policy)
+    if online is not None:
+        scenario = scenario.replace(online=online)
     solution = solve(entrant, scenario, seed)
     if as_json:
         common.print_json({"format": 1, "policy": label} | _values(solution))
@@ -35,6 +44,7 @@ def command(
             + ", OVERLOADED"
             * (not solution.feasible)
         )
+        print(_knowledge(solution))
     else:
         print(f"{printable(label)}: {headline(solution.schedule)}")
     if (exact := solution.exact_objective) is not None:
@@ -46,6 +56,14 @@ def command(
     print(f"Objective evaluations: {solution.evaluations:,}.")
 
 
+def _knowledge(solution: Solution) -> str:
+    if solution.sees_future:
+        return "It planned in hindsight, with the whole trace known."
+    if solution.scenario.online:
+        return "Online: each slot's caches were chosen before its demand was known."
+    return "Not online: a policy may see each slot's demand before it caches for it."
+
+
 def _values(solution: Solution) -> dict[str, Any]:
     totals = ("objective", "response_time", "outsourced", "feasible", "loading_cost")
     spent = ("exact_objective", "bound", "evaluations", "seconds")
@@ -55,6 +73,8 @@ def _values(solution: Solution) -> dict[str, Any]:
     values["cache"] = (solution.cache * 1).tolist()
     if solution.scenario.num_slots:
         values["caches"] = (solution.caches * 1).tolist()
+        values |= {key: getattr(solution, key) for key in ("hit_ratio", "loaded_gb", "sees_future")}
+        values |= {"online": solution.scenario.online, "costs": solution.costs.tolist()}
     values |= {
         key: getattr(result, key).tolist() for key in ("edge_load", "cloud_load", "unserved")
     }

@@ -19,7 +19,7 @@ from baselines.cli.common import (
     print_json,
     progress_bars,
 )
-from baselines.policies.catalogue import read_pairs
+from baselines.policies.catalogue import HINDSIGHT, read_pairs
 from baselines.training.settings import ALGORITHMS, CHECKPOINT_SECONDS, TrainSettings
 from mec_env import InputError
 from mec_env.text import Table, as_text
@@ -63,6 +63,7 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Train an agent. Ctrl-C saves it, and --resume continues."""
+    from baselines.evaluation.tables import marked
     from baselines.training import trainer
     from baselines.training.run import Run
 
@@ -104,7 +105,10 @@ def command(
     if as_json:
         print_json({"format": 1, "run": str(folder), "steps": done, "validation": means})
         return
-    rows = [[label, *(f"{value:#.4g}" for value in row.values())] for label, row in means.items()]
+    rows = [
+        [marked(label, label == HINDSIGHT), *(f"{value:#.4g}" for value in row.values())]
+        for label, row in means.items()
+    ]
     header = ["policy", "objective", "response time (s)", "outsourced (tasks/s)"]
     note = f"Next: mec-env compare {name}    Curves: tensorboard --logdir {name}"
     print(as_text([Table(f"Validation after {done:,} steps", header, rows, note)]))

@@ -13,7 +13,7 @@ from baselines.evaluation.instances import held_out
 from baselines.evaluation.statistics import estimate, interquartile_mean, ratios
 from baselines.evaluation.suites import load_suite
 from baselines.evaluation.tables import comparison_tables
-from baselines.policies.catalogue import label_of, read_policy
+from baselines.policies.catalogue import HINDSIGHT, label_of, read_policy
 from baselines.policies.models import entrant_for, was_normalised
 from baselines.policies.solving import Entrant as Entrant
 from baselines.policies.solving import places_at_once, solve
@@ -34,6 +34,7 @@ from mec_env.text import as_text
 FORMAT = 1
 REFERENCE = "ice"
 MEASURES = ("objective", "response_time", "outsourced", "loading_cost", "evaluations", "seconds")
+ONLINE_MEASURES = ("hit_ratio", "loaded_gb")
 Scores = dict[str, list[Any]]  # a measure's value on each instance
 
 
@@ -46,13 +47,25 @@ class Comparison:
     best: list[float] | None = None  # of a suite's instances
     bound: list[float] | None = None
 
+    @property
+    def online(self) -> bool:
+        """Whether caches were chosen before each slot's demand was known."""
+        return "costs" in self.scores[REFERENCE]
+
+    def regret(self, label: str) -> Floats:
+        """In the online task, a policy's total cost less that of `hindsight`, on each instance."""
+        if not self.online:
+            raise InputError("regret belongs to the online task, and this comparison is not of it")
+        mine, least = (np.array(self.scores[key]["objective"]) for key in (label, HINDSIGHT))
+        return np.asarray(mine - least)
+
     def ratio(self, label: str, references: Sequence[float] | None = None) -> Floats:
         """A policy's objective over ICE's, or over other references, on each instance."""
         references = self.scores[REFERENCE]["objective"] if references is None else references
         return ratios(self.scores[label]["objective"], references)
 
     def summary(self, label: str) -> dict[str, Any]:
-        """A policy's means; its ratio to ICE and its gaps are {value, low, high}."""
+        """A policy's means; its ratio to ICE, regrets and gaps are {value, low, high}."""
         scores = self.scores[label]
         row: dict[str, Any] = {key: float(np.mean(scores[key])) for key in MEASURES}
         row["overloaded"] = scores["feasible"].count(False)
@@ -61,6 +74,13 @@ class Comparison:
             row["exact_objective"] = float(np.mean([exact or pooled for exact, pooled in pairs]))
         row["free_for_ice"] = self.scores[REFERENCE]["objective"].count(0.0)
         row["ratio_to_ice"] = estimate(self.ratio(label)).to_dict()
+        if self.online:
+            row |= {key: float(np.mean(scores[key])) for key in ONLINE_MEASURES}
+            shares = self.ratio(label, self.scores[HINDSIGHT]["objective"]) - 1.0
+            row["regret"] = estimate(self.regret(label)).to_dict()
+            row["relative_regret"] = estimate(shares).to_dict()
+        if any(scores.get("sees_future", ())):
+            row["sees_future"] = True
         for name, references in (("best", self.best), ("bound", self.bound)):
             if references is not None:
                 gaps = self.ratio(label, references) - 1.0
@@ -107,6 +127,8 @@ def run_on(
     entrant: Entrant, scenarios: Sequence[Scenario], seed: int, tick: Callable[[], Any] = int
 ) -> Scores:
     """One policy's results. Its seed on an instance is the same for every policy."""
+    if "online" in entrant.options:
+        raise InputError("policies are compared on one task; give online to compare, not to one")
     seeds = np.random.SeedSequence(integer("seed", seed)).generate_state(len(scenarios)).tolist()
     _warm_up(entrant.policy, scenarios[0])
     solutions = []
@@ -114,7 +136,13 @@ def run_on(
         solutions.append(solve(entrant, scenario, own_seed))
         tick()
     keys = (*MEASURES, "feasible", "exact_objective")
-    return {key: [getattr(solution, key) for solution in solutions] for key in keys}
+    scores = {key: [getattr(solution, key) for solution in solutions] for key in keys}
+    if scenarios[0].online:
+        scores |= {key: [getattr(one, key) for one in solutions] for key in ONLINE_MEASURES}
+        scores["costs"] = [solution.costs.tolist() for solution in solutions]
+    if any(solution.sees_future for solution in solutions):
+        scores["sees_future"] = [solution.sees_future for solution in solutions]
+    return scores
 
 
 def compare(
@@ -130,7 +158,8 @@ def compare(
     """Score policies, with ICE beside them, on a suite or on 32 instances of the test split.
 
     `policies` is anything that `solve` takes, a list of such, or a dict of them by label. The
-    options are the environment's, and `instances` takes fewer or more.
+    options are the environment's, and `instances` takes fewer or more. In the online task
+    `hindsight` takes part too, as the yardstick of regret.
     """
     if rules := [key for key in options if key in PLAY_OPTIONS]:
         raise InputError(f"{rules[0]} does not change the instances; agents play as they were made")
@@ -153,6 +182,11 @@ def compare(
         scenarios = [one.scenario for one in taken]
         best, bound = [one.best for one in taken], [one.bound for one in taken]
         title = f"Suite {suite}, {len(taken)} of {len(frozen)} instances"
+    if scenarios[0].online:
+        title += ": caching before the demand is known"
+        own = entrants.setdefault(HINDSIGHT, Entrant(HINDSIGHT)).policy
+        if not isinstance(own, str) or read_policy(own)[0] != HINDSIGHT:
+            raise InputError(f"the label {HINDSIGHT!r} is kept for that policy; choose another")
     counter, total = itertools.count(1), len(entrants) * len(scenarios)
 
     def tick() -> None:

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from baselines.evaluation.comparison import Comparison
 from baselines.evaluation.statistics import estimate
+from baselines.evaluation.tables import marked
+from baselines.policies.catalogue import HINDSIGHT
 from mec_env.checks import Floats
 from mec_env.rendering import COLOURS, plain
 
@@ -85,14 +87,60 @@ def draw_profile(axes: Axes, samples: Mapping[str, Floats]) -> None:
     legend(axes, lines, list(samples))
 
 
+def _mean_by_slot(costs: list[list[float]]) -> Floats:
+    """Over the instances that last so long."""
+    slots = itertools.zip_longest(*costs, fillvalue=np.nan)
+    return np.asarray(np.nanmean(list(slots), axis=1))
+
+
+def _shown(comparison: Comparison) -> dict[str, str]:
+    scores = comparison.scores
+    return {label: marked(label, any(scores[label].get("sees_future", ()))) for label in scores}
+
+
+def online_figure(comparison: Comparison) -> Figure:
+    """Each slot's cost, and the regret as it adds up."""
+    costs = {label: _mean_by_slot(one["costs"]) for label, one in comparison.scores.items()}
+    figure = Figure(figsize=(13, max(4.2, 1.5 + 0.25 * len(costs))), layout="constrained")
+    figure.suptitle(plain(comparison.title))
+    (left, right), lines = figure.subplots(1, 2), []
+    for (label, cost), style in zip(costs.items(), line_styles(), strict=False):
+        style |= {"color": "black", "linestyle": "--"} if label == HINDSIGHT else {}
+        style["marker"] = "." if len(cost) < 25 else ""
+        left.plot(cost, **style)
+        lines += right.plot(np.cumsum(cost - costs[HINDSIGHT]), **style)
+    left.set(xlabel="slot", ylabel="cost of the slot, with loading (mean)")
+    right.set(xlabel="slot", ylabel="regret so far (mean)")
+    if min(cost.min() for cost in costs.values()) > 0:
+        left.set_yscale("log")
+        log_ticks(left.yaxis, *left.get_ylim())
+        right.set_yscale("symlog", linthresh=0.2 * costs[HINDSIGHT].sum(), linscale=2.0)
+        right.yaxis.set_major_locator(_regret_ticks(right, 0.2 * costs[HINDSIGHT].sum()))
+        right.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    for axes in (left, right):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend(right, lines, list(_shown(comparison).values()))
+    return figure
+
+
+def _regret_ticks(axes: Axes, linear: float) -> FixedLocator:
+    """Even ticks where the axis is linear, and 1, 2, 5 beyond."""
+    top = axes.get_ylim()[1]
+    near = MaxNLocator(4).tick_values(0.0, min(linear, top))
+    far = LogLocator(subs=(1.0, 2.0, 5.0)).tick_values(linear, max(top, 2 * linear))
+    return FixedLocator([*near, *(tick for tick in far if tick > 1.2 * max(near))])
+
+
 def comparison_figure(comparison: Comparison) -> Figure:
-    """The ratios to ICE, and for a suite the performance profile."""
-    labels, best = list(comparison.scores), comparison.best
+    """The ratios to ICE, and for a suite the performance profile; online, the cost over time."""
+    if comparison.online:
+        return online_figure(comparison)
+    labels, best = _shown(comparison), comparison.best
     size = 7.5 if best is None else 13, max(3.5, 1.5 + 0.4 * len(labels))
     figure = Figure(figsize=size, layout="constrained")
     figure.suptitle(plain(comparison.title))
     panels = figure.subplots(1, 1 if best is None else 2, squeeze=False)[0]
-    draw_ratios(panels[0], {label: comparison.ratio(label) for label in labels})
+    draw_ratios(panels[0], {labels[key]: comparison.ratio(key) for key in labels})
     if best is not None:
-        draw_profile(panels[1], {label: comparison.ratio(label, best) for label in labels})
+        draw_profile(panels[1], {labels[key]: comparison.ratio(key, best) for key in labels})
     return figure

@@ -15,8 +15,13 @@ def with_interval(estimate: dict[str, Any], form: str) -> str:
     return shown[0] if len(shown) == 1 else f"{shown[0]} [{shown[1]}, {shown[2]}]"
 
 
+def marked(label: str, sees_future: Any) -> str:
+    """A label that says so if its policy knew the whole trace."""
+    return f"{label} (sees the future)" if sees_future else label
+
+
 def comparison_tables(title: str, summaries: dict[str, dict[str, Any]]) -> list[Table]:
-    """The means, and for a suite the gaps."""
+    """The means; for the online task the regrets; and for a suite the gaps."""
     moving = any(row["loading_cost"] for row in summaries.values())
     columns = {
         "objective": ("total\ncost" if moving else "objective", "#.4g"),
@@ -35,7 +40,10 @@ def comparison_tables(title: str, summaries: dict[str, dict[str, Any]]) -> list[
 
     def table(title: str, shown: dict[str, tuple[str, str]], note: str) -> Table:
         rows = [
-            [label, *(_cell(row.get(key), form) for key, (_, form) in shown.items())]
+            [
+                marked(label, row.get("sees_future")),
+                *(_cell(row.get(key), form) for key, (_, form) in shown.items()),
+            ]
             for label, row in summaries.items()
         ]
         return Table(
@@ -50,6 +58,17 @@ def comparison_tables(title: str, summaries: dict[str, dict[str, Any]]) -> list[
             f"\nICE costs 0 on {free} instances. There a ratio is 1 for a tie, or else infinite."
         )
     tables = [table(title, columns, note)]
+    if any("regret" in row for row in summaries.values()):
+        online = {
+            "regret": ("regret", ".3f"),
+            "relative_regret": ("as a share\nof hindsight's cost", ".1%"),
+            "hit_ratio": ("edge hit\nratio", ".2%"),
+            "loaded_gb": ("GB\nloaded", ",.0f"),
+        }
+        note = (
+            "Regret is the total cost less hindsight's. A hit is a task that an edge node serves."
+        )
+        tables.append(table("Against hindsight [95% interval]", online, note))
     if any("gap_to_best" in row for row in summaries.values()):
         for key, name in (("best", "best known"), ("bound", "lower bound")):
             gaps = {

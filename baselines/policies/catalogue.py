@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import json
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -11,12 +13,16 @@ import numpy as np
 
 from baselines.ice.paper import ice
 from baselines.ice.tuned import ice_tuned
+from baselines.online.fixed import from_the_past
+from baselines.online.forecast import MOVES_PER_CELL, forecast
+from baselines.online.hindsight import hindsight
 from baselines.planner.anneal import planner
 from baselines.policies.pipeline import Pipeline
 from baselines.search.problem import Found, Problem
+from baselines.simple.recency import lfu, lru
 from baselines.simple.static import best_response, greedy, random_placement
 from mec_env import InputError, Scenario
-from mec_env.checks import Flags, choice, known_keys, show
+from mec_env.checks import Flags, choice, known_keys, number, show
 
 
 def _exact(
@@ -37,11 +43,21 @@ _SEARCHES: dict[str, tuple[Callable[..., Found], dict[str, bool]]] = {
     "best-response": (best_response, {"price_aware": True}),
     "planner": (planner, {"price_aware": True}),
     "exact": (_exact, {}),
+    "lru": (lru, {}),
+    "lfu": (lfu, {}),
+    "forecast": (forecast, {"price_aware": True}),
+    "hindsight": (hindsight, {"price_aware": True}),
 }
+_FROM_THE_PAST = ("lru", "lfu", "forecast")  # they are given the past, and never the slot
+HINDSIGHT = "hindsight"  # it is given the whole trace
+# Online, the share of the loading price that one slot bears; experiments/online.py tunes these.
+SHARES = {"planner": 1.0, "ice-tuned": 1.0, "forecast": 1.0}
+_BUDGETS = {"planner": "moves", "ice-tuned": "iterations"}  # online, they follow the size
 # These decide step by step in the environment.
 _PLAYERS = {"ice-online": ("omega",), "pretrained": ("samples", "weights")}
 POLICIES = (*_SEARCHES, *_PLAYERS)
 REFERENCES = ("ice", "ice-tuned", "noncooperative", "greedy")  # what an agent is shown beside
+ONLINE_REFERENCES = ("ice", "lru", "lfu", "planner", "forecast", HINDSIGHT)
 
 
 def read_value(text: str) -> Any:
@@ -73,7 +89,9 @@ def read_policy(text: str, options: dict[str, Any] | None = None) -> tuple[str, 
         known = list(_PLAYERS[name])
     else:
         function, switches = _SEARCHES[name]
-        known = [*list(inspect.signature(function).parameters)[1:], *switches, "fixed"]
+        known = [*list(inspect.signature(function).parameters)[1:], *switches]
+        known += ["fixed"] * (name not in (*_FROM_THE_PAST, HINDSIGHT))
+        known += ["share"] * ("price_aware" in switches and name != HINDSIGHT)
     known_keys(f"option of {name}:", options, known)
     return name, options
 
@@ -81,15 +99,23 @@ def read_policy(text: str, options: dict[str, Any] | None = None) -> tuple[str, 
 class Search:
     """A search with its options, run once for each slot from the caches as they are.
 
+    Online it is given only what `Scenario.before` holds, so it plans for the last slot's demand.
+
     Switches:
         price_aware: count the price of loading in what it minimises.
-        fixed: on a trace, keep one placement, made in hindsight for the mean demand.
+        share: count only this share of that price, as a service stays for more than one slot.
+        fixed: on a trace, keep one placement, made in hindsight for the mean demand; online,
+            made from the past.
         cooperate: schedule a placement that was made without links with them.
     """
 
     def __init__(self, name: str, options: dict[str, Any]) -> None:
         self.function, defaults = _SEARCHES[name]
-        self.options = dict(options)
+        self.name, self.options = name, dict(options)
+        share = self.options.pop("share", None)
+        self.share = None if share is None else number("share", share)
+        if share is not None and not self.options.setdefault("price_aware", True):
+            raise InputError("share is a share of the price, which price_aware=false ignores")
         defaults = defaults | {"fixed": False}
         switches = {key: self.options.pop(key, value) for key, value in defaults.items()}
         for key, value in switches.items():
@@ -98,10 +124,18 @@ class Search:
         self.price_aware, self.fixed = switches.get("price_aware", False), switches["fixed"]
         self.plans_alone = "cooperate" in switches
         self.scored_alone = not switches.get("cooperate", True)
+        self.sees_future, self._warned = name == HINDSIGHT, False
 
     def plan(self, scenario: Scenario, slot: int, start: Flags, rng: np.random.Generator) -> Found:
-        """The placement for one slot."""
-        price = scenario.loading_price * self.price_aware
+        """The placement for one slot; from `hindsight`, the (slots, N, S) of all."""
+        price, options = scenario.loading_price * self.price_aware, self.options
+        if self.name == HINDSIGHT:
+            return self.function(Problem(scenario, start, price, rng), **options)
+        blind = scenario.online or (self.name in _FROM_THE_PAST and scenario.num_slots > 0)
+        usual = SHARES.get(self.name, 1.0) if blind and not self.fixed else 1.0
+        price *= usual if self.share is None else self.share
+        if blind:
+            return self._plan_blind(Problem(scenario.before(slot), start, price, rng))
         if scenario.trace is not None and self.fixed:
             if slot > 0:
                 return Found(start, 0)
@@ -109,9 +143,34 @@ class Search:
             scenario = scenario.with_demand(scenario.trace.mean(axis=0, dtype=np.float64))
         elif scenario.trace is not None:
             scenario = scenario.at(slot)
+        return self._run(Problem(scenario, start, price, rng), options)
+
+    def _plan_blind(self, problem: Problem) -> Found:
+        known = problem.scenario
+        if not known.online and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"{self.name} caches before it sees a slot, but this scenario is not online, so "
+                "other policies see each slot first; for the online task say online=True",
+                stacklevel=2,
+            )
+        budget = (
+            {_BUDGETS[self.name]: MOVES_PER_CELL * known.cells} if self.name in _BUDGETS else {}
+        )
+        run = functools.partial(self._run, options=budget | self.options)
+        if self.name in _FROM_THE_PAST:
+            return run(problem)
+        found = (
+            from_the_past(problem, run)
+            if self.fixed
+            else run(problem._replace(scenario=known.at(0)))
+        )
+        return found._replace(bound=None)  # it would bound another slot's cost
+
+    def _run(self, problem: Problem, options: dict[str, Any]) -> Found:
         if self.plans_alone:
-            scenario = scenario.replace(links="none")
-        return self.function(Problem(scenario, start, price, rng), **self.options)
+            problem = problem._replace(scenario=problem.scenario.replace(links="none"))
+        return self.function(problem, **options)
 
 
 def is_search(name: str) -> bool:

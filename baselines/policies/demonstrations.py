@@ -25,7 +25,8 @@ def demonstrations(
     The options are the environment's.
     """
     given = make_env(choice("environment id", checked_id(env_id), PRESETS), **options).unwrapped
-    agent, rules = as_trained(policy, given.held_out("validation", 1)[0].num_services)
+    example = given.held_out("validation", 1)[0]
+    agent, rules = as_trained(policy, example.num_services, example.online)
     options = {key: value for key, value in rules.items() if key != "rounds"} | options
     envs: Any = gymnasium.make_vec(checked_id(env_id), integer("episodes", episodes, 1), **options)
     if envs.single_observation_space.shape is None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.episodes import horizon_of, options_for
+from baselines.episodes import history_for, horizon_of, options_for
 from baselines.policies.pipeline import Pipeline
 from baselines.policies.wrappers import (
     changing_wrapper,
@@ -18,15 +18,16 @@ from baselines.policies.wrappers import (
     layers_of,
     may_change_play,
     require_statistics,
+    without_history,
 )
-from mec_env import FEATURES, InputError, Scenario, make_env
+from mec_env import FEATURES, InputError, Scenario, history_names, make_env
 
 _ADVICE = "give its wrappers with baselines.Pipeline(model, make_env)"
 
 
-def as_trained(model: Any, services: int) -> tuple[Any, dict[str, Any]]:
+def as_trained(model: Any, services: int, online: bool = False) -> tuple[Any, dict[str, Any]]:
     """What to play in place of a model or function, and the environment's options for it."""
-    options = options_for(model)
+    options = options_for(model) | history_for(model, online)
     if not is_kind(model, "BaseAlgorithm"):
         return model, options
     layers = list(layers_of(model.get_env()))
@@ -42,6 +43,9 @@ def as_trained(model: Any, services: int) -> tuple[Any, dict[str, Any]]:
         require_statistics(active)
     last = getattr(active[-1], "old_obs", None) if active else model._last_obs
     known = last is not None and (isinstance(last, dict) or np.size(last) > 0)
+    history = options.get("history", 0)
+    if known and history:
+        last = without_history(last, history, options.get("observation") == "ranked")
     if was_normalised(model) and not scalers and not (known and could_be_shown(last)):
         raise InputError(
             f"the model was trained behind VecNormalize, whose statistics it lacks; {_ADVICE}"
@@ -52,7 +56,8 @@ def as_trained(model: Any, services: int) -> tuple[Any, dict[str, Any]]:
         )
     if active:
         return _normalising(model, active), options
-    other_size = model.observation_space.shape != (services * len(FEATURES),)
+    width = len(FEATURES + history_names(history))
+    other_size = model.observation_space.shape != (services * width,)
     if is_kind(model.policy, "ServicePolicy") and other_size:
         from baselines.agents.pretrained import Agent
 
@@ -86,6 +91,8 @@ def rules_of(env: Any) -> dict[str, Any]:
     rules: dict[str, Any] = {
         key: options[key] for key in ("action", "observation", "mask", "order") if key in options
     }
+    if env.online:
+        rules["history"] = env.history_slots
     if options.get("horizon") is not None:
         rules["rounds"] = options["horizon"] / (env.nodes or env.scenario.num_nodes)
     return rules

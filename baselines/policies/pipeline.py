@@ -45,9 +45,9 @@ class Pipeline:
             )
         with contextlib.closing(venv), _frozen(venv), torch_threads(1):
             venv.seed(seed)
-            return self._episode(venv, scenario)
+            return self._episode(venv, scenario, seed)
 
-    def _episode(self, venv: Any, scenario: Scenario) -> tuple[Flags, int]:
+    def _episode(self, venv: Any, scenario: Scenario, seed: int | None) -> tuple[Flags, int]:
         def read(name: str) -> Any:
             return venv.get_attr(name, 0)[0]
 
@@ -55,8 +55,12 @@ class Pipeline:
         if read("scenario") != scenario:
             raise InputError(
                 "the environment from make_env plays another instance than it was given; make it "
-                "with scenario=scenario, and without options that change it, such as routing"
+                "with scenario=scenario, and with no option that changes it, as routing or online"
             )
+        if scenario.online:  # so that no wrapper reads the future by mistake
+            venv.env_method("seal")
+            venv.seed(seed)
+            observations = venv.reset()
         caches, steps, done = {}, 0, False
         while not done:
             slot = read("slot")

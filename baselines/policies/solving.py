@@ -37,10 +37,15 @@ def solve(policy: Any, scenario: ScenarioLike, seed: int | None = 0, **options: 
             options are then the environment's, such as `horizon`;
         a `Pipeline`: a model behind your own wrappers; or a run's `entrant()`;
         a function whose one parameter is named `scenario`, and which returns a placement.
+
+    The scenario says whether the task is online, unless `online=` does. Online, such a function is
+    called for each slot, with `scenario.before(slot)`.
     """
     if isinstance(policy, Entrant):
         policy, options = policy.policy, {**policy.options, **options}
     scenario, rng, began = as_scenario(scenario), seeded(seed), time.perf_counter()
+    if "online" in options:
+        scenario = scenario.replace(online=options.pop("online"))
     extra: dict[str, Any] = {}
     if isinstance(policy, str):
         name, options = read_policy(policy, options)
@@ -68,9 +73,9 @@ def solve(policy: Any, scenario: ScenarioLike, seed: int | None = 0, **options: 
     elif not (callable(policy) or hasattr(policy, "predict")):
         raise InputError(f"policy is {show(policy)}; it must be a name, a model or a function")
     elif places_at_once(policy):
-        caches = policy(scenario)
+        caches = _each_slot(policy, scenario) if scenario.online else policy(scenario)
     else:
-        agent, rules = as_trained(policy, scenario.num_services)
+        agent, rules = as_trained(policy, scenario.num_services, scenario.online)
         began, envs = time.perf_counter(), environment_for([scenario], **rules | options)
         caches = play(envs, [scenario], actor_of(agent, envs), seed)[0][0]
         extra["evaluations"] = envs.envs[0].horizon
@@ -84,10 +89,15 @@ def places_at_once(policy: Any) -> bool:
     ]
 
 
+def _each_slot(policy: Any, scenario: Scenario) -> Any:
+    caches = [np.array(policy(scenario.before(slot))) for slot in range(scenario.num_slots)]
+    return [cache[0] if cache.shape == (1, *scenario.shape) else cache for cache in caches]
+
+
 def _search(search: Search, scenario: Scenario, rng: np.random.Generator) -> Solution:
     began, found = time.perf_counter(), []
     cache = np.zeros(scenario.shape, np.bool_)
-    for slot in range(max(scenario.num_slots, 1)):
+    for slot in range(1 if search.sees_future else max(scenario.num_slots, 1)):
         found.append(search.plan(scenario, slot, cache, rng))
         cache = found[-1].cache
     seconds = time.perf_counter() - began
@@ -95,7 +105,8 @@ def _search(search: Search, scenario: Scenario, rng: np.random.Generator) -> Sol
     traces = [one.trace for one in found if one.trace is not None]
     return score(
         scenario.replace(links="none") if search.scored_alone else scenario,
-        [one.cache for one in found],
+        cache if search.sees_future else [one.cache for one in found],
+        sees_future=search.sees_future and scenario.num_slots > 0,
         evaluations=sum(one.evaluations for one in found),
         seconds=seconds,
         bound=sum(bounds) if bounds and not (search.fixed and scenario.num_slots) else None,

@@ -13,7 +13,7 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import data_equivalence
 
 from baselines.player import rows_of
-from mec_env import FEATURES, RANKED_FEATURES, EdgeCacheEnv, InputError
+from mec_env import FEATURES, RANKED_FEATURES, EdgeCacheEnv, InputError, history_names
 
 # By name, so that nothing here loads torch. These leave observations and actions as they are.
 _HARMLESS = {
@@ -111,6 +111,20 @@ def _changes_samples(wrapper: Any, what: str) -> bool:
         )
     except Exception:  # it needs more than the value, so it is no identity
         return True
+
+
+def without_history(observations: Any, slots: int, ranked: bool) -> Any:
+    """A batch of observations as `history=0` would give them."""
+    if isinstance(observations, dict):
+        inner = observations.get("observation")
+        return observations if inner is None else without_history(inner, slots, ranked)
+    if ranked:
+        return observations[..., : len(RANKED_FEATURES)]
+    width = len(FEATURES + history_names(slots))
+    if np.shape(observations)[-1] % width:
+        return observations
+    rows = np.reshape(observations, (len(observations), -1, width))
+    return rows[..., : len(FEATURES)].reshape(len(rows), -1)
 
 
 def could_be_shown(observations: Any) -> bool:

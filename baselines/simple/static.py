@@ -6,21 +6,28 @@ import numpy as np
 
 from baselines.search.problem import Found, Problem
 from baselines.search.sets import candidate_sets, feasible_sets, random_sets
-from mec_env import Evaluator
-from mec_env.checks import integer
+from mec_env import Evaluator, Scenario
+from mec_env.checks import Flags, Floats, integer
 from mec_env.formulas import room_of
 
 
 def greedy(problem: Problem) -> Found:
     """Each node takes services by its own popularity order, skipping those that do not fit."""
-    scenario = problem.scenario
+    return Found(fill_by_rank(problem.scenario, problem.scenario.arrivals), 0)
+
+
+def fill_by_rank(
+    scenario: Scenario, scores: Floats, most: float = np.inf, wanted: Flags | None = None
+) -> Flags:
+    """Each node takes up to `most` wanted services by falling score, skipping any too large."""
     cache, room = np.zeros(scenario.shape, np.bool_), room_of(scenario)
     nodes = np.arange(scenario.num_nodes)
-    for services in np.argsort(-scenario.arrivals, axis=1, kind="stable").T:
+    for services in np.argsort(-scores, axis=1, kind="stable").T:
         sizes = scenario.service_storage_gb[services]
-        cache[nodes, services] = taken = sizes <= room
+        taken = (sizes <= room) & (cache.sum(axis=1) < most)
+        cache[nodes, services] = taken = taken & (wanted is None or wanted[nodes, services])
         room = room - sizes * taken
-    return Found(cache, 0)
+    return cache
 
 
 def random_placement(problem: Problem) -> Found:

@@ -12,7 +12,7 @@ from matplotlib.ticker import EngFormatter
 
 from baselines.evaluation.plots import draw_ratios, legend, line_styles, log_ticks
 from baselines.evaluation.statistics import Estimate, estimate, ratios
-from baselines.evaluation.tables import with_interval
+from baselines.evaluation.tables import marked, with_interval
 from baselines.sweep.grid import FORMAT, Job
 from mec_env.checks import Floats
 from mec_env.rendering import plain
@@ -40,7 +40,12 @@ class Report:
         """Results by environment and policy, in the grid's order."""
         groups: dict[str, dict[str, Results]] = {}
         for job, result in self.results:
-            groups.setdefault(job.environment, {}).setdefault(job.label, []).append(result)
+            scores = result["scores"]
+            where = job.environment + " (online)" * (
+                "costs" in scores and "online" not in job.environment.lower()
+            )
+            label = marked(job.label, any(scores.get("sees_future", ())))
+            groups.setdefault(where, {}).setdefault(label, []).append(result)
         return groups
 
     def rows(self) -> list[dict[str, Any]]:

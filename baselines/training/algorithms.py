@@ -164,7 +164,13 @@ class Recipe:
         one_round = self.horizon <= example.num_nodes and not example.num_slots
         if settings.init:
             start = load_weights(None if settings.init == "pretrained" else settings.init)
-            hyper["policy_kwargs"] = start.shape | {"once": start.once and one_round} | shape
+            if start.history not in (0, history := self.source.probe.unwrapped.history_slots):
+                raise InputError(
+                    f"the weights of init read history={start.history}, and the environment has "
+                    f"{history}; they need the online task with their own"
+                )
+            sizes = {key: start.shape[key] for key in ("width", "depth")}
+            hyper["policy_kwargs"] = sizes | {"once": start.once and one_round} | shape
             for key in ("width", "depth"):
                 if shape.get(key, start.shape[key]) != start.shape[key]:
                     raise InputError(
@@ -193,5 +199,6 @@ class Recipe:
                 f"SB3 refuses the hyperparameters {settings.hyper}: {error}"
             ) from error
         if start is not None:
-            model.policy.network.load_state_dict(start.state_dict())
+            network = model.policy.network  # weights without a forecaster leave its own new
+            network.load_state_dict(network.state_dict() | start.state_dict())
         return model

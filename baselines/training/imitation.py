@@ -15,27 +15,41 @@ from baselines.policies.solving import solve
 from mec_env import Scenario
 
 _MOVES_PER_NODE = 800
-_ORDERS = ("fixed", "random", "random", "random", "random")
+_ORDERS: tuple[str, ...] = ("fixed", "random", "random", "random", "random")
 _BATCH, _LEARNING_RATE = 128, 4e-3
 _SECOND_ROUNDS = 0.2  # the share that is kept: without a trace, they only repeat the first
+_ONLINE_MOVES_PER_NODE, _ONLINE_ORDERS = (
+    300,
+    2,
+)  # a slot's plan is cheap, as it starts from the last
+_FORECAST_WEIGHT = 10.0
 
 
-def lesson(scenarios: list[Scenario], seed: int) -> tuple[Tensor, Tensor]:
+def lesson(scenarios: list[Scenario], seed: int, history: int = 0) -> tuple[Tensor, Tensor, Tensor]:
     """Observations, and for each the (1 + AHEAD, S) sets that the planner gives the nodes in it.
 
-    Planning costs more than learning, so each plan is played in several orders of the nodes.
+    Planning costs more than learning, so each plan is played in several orders of the nodes. Online
+    the teacher is `forecast`, and the third tensor, the nearby demand that came, is a label too.
     """
     episodes, rng = len(scenarios), np.random.default_rng(seed)
     nodes, moving = scenarios[0].num_nodes, scenarios[0].num_slots > 0
-    planner = f"planner:moves={_MOVES_PER_NODE * nodes}"
+    planner, orders, rules = f"planner:moves={_MOVES_PER_NODE * nodes}", _ORDERS, dict[str, Any]()
+    if scenarios[0].online:
+        planner = f"forecast:moves={_ONLINE_MOVES_PER_NODE * nodes}"
+        orders, rules = _ORDERS[:_ONLINE_ORDERS], {"history": history}
     plans = np.array([solve(planner, scenario, seed).caches for scenario in scenarios])
     linked = np.zeros((episodes, nodes, nodes), np.bool_)
     for episode, node in np.ndindex(episodes, nodes):
         linked[episode, node, scenarios[episode].neighbourhood(node)] = True
 
-    rows, seen, labels = np.arange(episodes), [], []
-    for order in _ORDERS:
-        envs = environment_for(scenarios, action="multibinary", order=order)
+    demand = np.array(
+        [one.record[one.past_slots :] if moving else [one.arrivals] for one in scenarios]
+    )
+    nearby = (linked[:, None] @ demand).astype(np.float32)
+
+    rows, seen, labels, came = np.arange(episodes), [], [], []
+    for order in orders:
+        envs = environment_for(scenarios, action="multibinary", order=order, **rules)
         observations = begin(envs, scenarios, int(rng.integers(2**62)))
         for time in range(envs.envs[0].horizon):
             node, plan = np.array(envs.get_attr("node")), plans[:, envs.envs[0].slot]
@@ -50,18 +64,22 @@ def lesson(scenarios: list[Scenario], seed: int) -> tuple[Tensor, Tensor]:
             keep = (rng.random(episodes) < share) & (sets[:, 0].sum(axis=1) <= SET_SIZES)
             seen.append(observations[keep])
             labels.append(sets[keep])
+            came.append(nearby[rows, envs.envs[0].slot, node][keep])
             observations = envs.step(sets[:, 0])[0]
-    return torch.from_numpy(np.concatenate(seen)), torch.from_numpy(np.concatenate(labels))
+    first, second, third = (torch.from_numpy(np.concatenate(part)) for part in (seen, labels, came))
+    return first, second, third
 
 
-def study(policy: Any, observations: Tensor, labels: Tensor, span: tuple[float, float]) -> None:
+def study(
+    policy: Any, observations: Tensor, labels: Tensor, came: Tensor, span: tuple[float, float]
+) -> None:
     """One pass over a lesson, which covers the shares `span` of all the imitation."""
     listed = not policy.action_space.shape
     batches = torch.randperm(len(labels)).split(_BATCH) if len(labels) else ()
     for batch, progress in zip(
         batches, np.linspace(*span, len(batches), endpoint=False), strict=True
     ):
-        rows, sets = rows_of(observations[batch]), labels[batch].float()
+        rows, sets = rows_of(observations[batch], policy.network.history), labels[batch].float()
         scores, _, bids = policy.network(rows)
         actions = sets[:, 0] @ 2.0 ** torch.arange(sets.shape[2]) if listed else sets[:, 0]
         choices = (ListedSets if listed else BuiltSets)(
@@ -71,6 +89,9 @@ def study(policy: Any, observations: Tensor, labels: Tensor, span: tuple[float, 
             # A plain float: torch would refuse to load a checkpoint that holds a NumPy one.
             group["lr"] = _LEARNING_RATE * float(min(0.1 + 20.0 * progress, 1.0 - progress))
         policy.optimizer.zero_grad()
-        (foresight_loss(bids, sets) - choices.log_prob(actions).mean()).backward()
+        loss = foresight_loss(bids, sets) - choices.log_prob(actions).mean()
+        if policy.network.forecaster is not None:
+            loss = loss + _FORECAST_WEIGHT * policy.network.forecaster.loss(rows, came[batch])
+        loss.backward()
         torch.nn.utils.clip_grad_norm_(policy.parameters(), 1.0)
         policy.optimizer.step()

@@ -13,7 +13,7 @@ from baselines.training.run import FORMAT, Run
 from baselines.training.validation import Validation
 from mec_env.files import replacing, write_json
 
-_POINTS = 25  # on a validation curve
+_POINTS, _ONLINE_POINTS = 25, 8  # on a validation curve; online episodes are long
 
 
 class _Events(TensorBoardOutputFormat):
@@ -47,7 +47,8 @@ class Journal:
     def validate(self, final: bool = False) -> None:
         """Add a point to the curves, if one is due."""
         points, step = self.progress["agent"], self.model.num_timesteps
-        gap = 1 if final else max(self.run.settings.steps // _POINTS, 1)
+        count = _ONLINE_POINTS if self.validation.online else _POINTS
+        gap = 1 if final else max(self.run.settings.steps // count, 1)
         if not points or step // gap > points[-1]["step"] // gap:
             means = self.validation.measure(self.model)
             points.append({"step": step} | means)

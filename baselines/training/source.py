@@ -10,6 +10,7 @@ from baselines.policies.wrappers import layers_of
 from mec_env import PRESETS, WINDOW, InputError, Scenario, as_scenario, make_env, make_sb3_vec_env
 
 _PROBES = 32  # resets that tell whether a user's episodes are all as long
+_ONLINE_SLOTS = 8  # of a training episode; its past tells it what a long episode would have
 
 
 class Source:
@@ -25,10 +26,13 @@ class Source:
                 )
         inner, self._span = self.probe.unwrapped, {}
         given = inner.options.get("scenario")
+        length = inner.options.get("slots") or (_ONLINE_SLOTS if inner.online else WINDOW)
         if given is not None and (scenario := as_scenario(given)).num_slots:
             span = scenario.span("train")
-            slots = min(inner.options.get("slots") or WINDOW, span.num_slots)
-            self._span = {"scenario": span, "slots": slots}
+            self._span = {"scenario": span, "slots": min(length, span.num_slots)}
+        elif inner.online and inner.past_slots >= inner.history_slots:
+            self._span = {"slots": min(length, inner.held_out("validation", 1)[0].num_slots)}
+        if self._span:
             inner.configure(**self._span)
         horizons = set()
         for seed in range(1 if env_id in PRESETS else _PROBES):

@@ -214,7 +214,7 @@ class _Trainer(BaseCallback):
             count = min(max(_LESSON_STEPS // self.recipe.horizon, 1), total - done)
             seed = self._begin_stretch(0, done)
             scenarios = [self.recipe.source.instance(seed + row) for row in range(count)]
-            lesson = imitation.lesson(scenarios, seed)
+            lesson = imitation.lesson(scenarios, seed, model.policy.network.history)
             imitation.study(model.policy, *lesson, (done / total, (done + count) / total))
             progress["imitated"] += count
             if progress["imitated"] == total:

@@ -10,7 +10,7 @@ import numpy as np
 
 from baselines.episodes import actor_of, environment_for, play
 from baselines.evaluation.instances import held_out
-from baselines.policies.catalogue import REFERENCES
+from baselines.policies.catalogue import ONLINE_REFERENCES, REFERENCES
 from baselines.policies.models import entrant_for
 from baselines.policies.pipeline import Pipeline
 from baselines.policies.solving import solve
@@ -34,8 +34,10 @@ class Validation:
     """Up to 32 instances of the validation split, the same for every run."""
 
     def __init__(self, env_id: str, options: dict[str, Any], horizon: int) -> None:
-        services = held_out(env_id, options, "validation", 1, 0)[0].num_services
-        count = min(32, 1 + _DECISIONS // (horizon * services))
+        first = held_out(env_id, options, "validation", 1, 0)[0]
+        horizon = max(horizon, first.num_slots * first.num_nodes)  # training's may be shorter
+        count = min(32, 1 + _DECISIONS // (horizon * first.num_services))
+        self.online = first.online
         self.scenarios = held_out(env_id, options, "validation", count, 0)
         self._policy, rules = entrant_for(None, env_id, options)
         alike = len({(one.shape, one.num_slots) for one in self.scenarios}) == 1
@@ -43,8 +45,9 @@ class Validation:
         self._batches = [(environment_for(batch, **rules), batch) for batch in batches]
 
     def references(self) -> dict[str, dict[str, float]]:
-        """The means of ICE, as in the paper and tuned, and of the paper's two baselines."""
-        return {name: dict(_reference(name, tuple(self.scenarios))) for name in REFERENCES}
+        """The means of the policies that an agent is shown beside."""
+        names = ONLINE_REFERENCES if self.online else REFERENCES
+        return {name: dict(_reference(name, tuple(self.scenarios))) for name in names}
 
     def measure(self, model: Any) -> dict[str, float]:
         """A model's means, with its likeliest actions."""

@@ -160,6 +160,11 @@ class Row(gymnasium.Env[Any, Any]):
             raise InputError("this environment is not online; read scenario and arrivals")
         return whole.before(self.time // whole.num_nodes)
 
+    @property
+    def history_slots(self) -> int:
+        """The past slots in an observation: the option `history`, or its default."""
+        return self.batch.settings.history
+
     def seal(self) -> None:
         """In the online task, let `scenario` give only what is `revealed`, from now on."""
         self._sealed = True

@@ -77,6 +77,8 @@ class EdgeCacheEnv(Row):
         rules.update(scenario=as_scenario(scenario), horizon=horizon)
         if self.batch.settings.example.online and not rules["scenario"].online:
             raise InputError("the environment is online and the scenario is not; say online=True")
+        if rules["scenario"].online:
+            rules["history"] = self.history_slots
         old, batch = self.batch, Batch(read_settings(**rules), 1)
         if batch.observation_space != old.observation_space:
             sizes = [f"{one.models[0].num_nodes} x {one.shape[0]}" for one in (batch, old)]

@@ -1,0 +1,1 @@
+"""Planning over time: for a forecast, for the past, and in hindsight."""
