@@ -30,6 +30,7 @@ EFFORTS = {
     "heavy": Effort(32, 120, 480_000),
     "large": Effort(16, 0.001, 3_000_000),  # the MILP adds nothing to the Lagrangian bound here
     "dynamic": Effort(16, 10, 60_000),
+    "online": Effort(32, 0, 6_000),  # too many slots for the MILP: the Lagrangian bound alone
 }
 
 
@@ -53,16 +54,28 @@ def best_sequence(scenario: Scenario, solutions: list[Solution]) -> Solution:
 
 def improved(scenario: Scenario, effort: Effort, known: Instance | None) -> Instance:
     """An instance with the best placements known or found now, and the bound that is proved now."""
+    if scenario.online:
+        found = baselines.solve("hindsight", scenario, 1, moves=effort.moves, rounds=4)
+        best = (
+            found
+            if known is None or found.objective < known.best
+            else score(scenario, known.caches)
+        )
+        return certified(best, baselines.lagrangian_bound(scenario))
     proof = baselines.solve("exact", scenario, time_limit=effort.time_limit, moves=effort.moves)
     solutions = [proof] + ([score(scenario, known.caches)] if known else [])
     if scenario.num_slots:
         for boost in (1, 2, 4):  # dearer loading stands in for foresight
             dearer = scenario.replace(loading_price=boost * scenario.loading_price)
             solutions.append(baselines.solve("planner", dearer, boost, moves=effort.moves // 2))
-    best = best_sequence(scenario, solutions)
-    if proof.bound is None or proof.bound > best.objective:
-        raise RuntimeError(f"the bound {proof.bound} is false: a placement costs {best.objective}")
-    return Instance(scenario, best.caches, best.objective, proof.bound)
+    return certified(best_sequence(scenario, solutions), proof.bound)
+
+
+def certified(best: Solution, bound: float | None) -> Instance:
+    """An instance from its best placements and its bound, which must agree."""
+    if bound is None or bound > best.objective:
+        raise RuntimeError(f"the bound {bound} is false: a placement costs {best.objective}")
+    return Instance(best.scenario, best.caches, best.objective, bound)
 
 
 def build(name: str) -> None:

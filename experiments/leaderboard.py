@@ -210,7 +210,9 @@ def publish_agents(name: str, report: Report, others: Comparison, references: li
 def main() -> None:
     """Write everything."""
     comparisons = {
-        suite: stored(suite, functools.partial(scored, suite)) for suite in baselines.SUITES
+        suite: stored(suite, functools.partial(scored, suite))
+        for suite in baselines.SUITES
+        if suite != "online"  # experiments/online.py has its table
     }
     tables = {suite: publish_suite(suite, comparison) for suite, comparison in comparisons.items()}
     publish_certificates()

@@ -22,6 +22,7 @@ SUITES = {
     "clusters": "EdgeCacheClusters-v0",
     "large": "EdgeCacheLarge-v0",
     "dynamic": "EdgeCacheDynamic-v0",
+    "online": "EdgeCacheOnline-v0",
 }
 
 
