@@ -26,8 +26,9 @@ def predict(
     """(slots, N, S): the demand that follows a scenario's past.
 
     For each node and service, a slot's log demand is `persistence` times the level before it, plus
-    a constant and a wave of `period` slots that are fitted by least squares. The level is the mean of the logs
-    with weights that fall by `smoothing` a slot. The wave waits until a period is on record.
+    a constant and a wave of `period` slots, which are fitted by least squares. The level is the
+    mean of the logs, with weights that fall by `smoothing` a slot. The wave waits until a whole
+    period is on record.
     """
     demand = known_demand(scenario)[-_LONGEST:]
     if (seen := len(demand)) < 2:

@@ -30,6 +30,7 @@ def last_info(env, policy):
 
 
 @every_policy
+@pytest.mark.filterwarnings("ignore:.* caches before it sees a slot")
 @pytest.mark.parametrize(
     "options",
     [
