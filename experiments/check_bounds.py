@@ -10,6 +10,7 @@ import itertools
 import sys
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -17,20 +18,25 @@ import numpy as np
 
 import baselines
 import mec_env
+from baselines.optimum.local import EITHER, OVERLOADED, SERVED, LocalDual
+from baselines.optimum.modes import modes_of
 from mec_env import Scenario
 
 GAP = 1e-6  # that of `exact`
 SCHEDULER_ERROR = 1e-9  # relative; enumeration knows the optimum no better
+SMALL = [(3, 3), (4, 3), (4, 3), (3, 4), (5, 2), (6, 2), (2, 5)]
+SPARSE = [(8, 2), (6, 3), (5, 3), (4, 4), (7, 2)]
+LARGE = [(12, 8), (6, 12), (30, 4), (9, 3), (5, 20)]  # beyond enumeration
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float, size: Any = None) -> Any:
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
-def hard_scenario(seed: int) -> Scenario:
-    """A scenario of at most 12 cells, far from the paper's scales in one or more ways."""
+def hard_scenario(seed: int, shapes: list[tuple[int, int]] = SMALL) -> Scenario:
+    """A scenario far from the paper's scales in one or more ways. Only small ones are pooled."""
     rng = np.random.default_rng(seed)
-    nodes, services = shape = [(3, 3), (4, 3), (4, 3), (3, 4), (5, 2), (6, 2), (2, 5)][seed % 7]
+    nodes, services = shape = shapes[seed % len(shapes)]
     pairs = np.array(list(itertools.combinations(range(nodes), 2)))
     scenario = mec_env.random_scenario(
         seed,
@@ -41,17 +47,18 @@ def hard_scenario(seed: int) -> Scenario:
         node_storage_gb=(40, 160),
         outsourcing=str(rng.choice(["traffic", "share"])),
         outsourcing_weight=float(rng.choice([0, 6e-4, 6e-4, 6e-4, 1])),
-        routing=str(rng.choice(["pooled", "exact"])),
+        routing=str(rng.choice(["pooled", "exact"])) if shapes is SMALL else "exact",
         epsilon=float(rng.choice([1e-9, 1e-6, 1e-3, 0.1, 0.1, 30])),
     )
     weights = _log_uniform(rng, 1e-4, 1, shape) * (rng.random(shape) < 0.8)
+    chances = [0.3, 0.6, 0.6, 1] if shapes is SMALL else np.array([0.5, 2, 2, 3]) / nodes
     scenario = scenario.replace(
-        links=pairs[rng.random(len(pairs)) < rng.choice([0.3, 0.6, 0.6, 1])],
+        links=pairs[rng.random(len(pairs)) < rng.choice(chances)],
         cpu_sharing=["equal", "workload", weights][rng.choice(3, p=[0.5, 0.25, 0.25])],
         lan_delay_s=scenario.lan_delay_s * rng.choice([0, 1, 1, 1, 1e3]),
     )
     scenario = _with_odd_demand(scenario, rng)
-    return _tightened(scenario, rng) if rng.random() < 0.3 else scenario
+    return _tightened(scenario, rng) if shapes is not LARGE and rng.random() < 0.3 else scenario
 
 
 def _with_odd_demand(scenario: Scenario, rng: np.random.Generator) -> Scenario:
@@ -108,9 +115,9 @@ class Verdict(NamedTuple):
     detail: str
 
 
-def verdict(seed: int) -> Verdict:
-    """Run `exact` on one scenario from a poor start. A third of the runs must use tangents."""
-    scenario = hard_scenario(seed)
+def verdict(seed: int, shapes: list[tuple[int, int]] = SMALL) -> Verdict:
+    """Run `exact` on one scenario from a poor start. A third of the runs may list no crews."""
+    scenario = hard_scenario(seed, shapes)
     optimum = enumerated(scenario)[0]
     no_crews = mock.patch("baselines.optimum.exact.crew_model", return_value=None)
     with (
@@ -131,19 +138,55 @@ def verdict(seed: int) -> Verdict:
     return Verdict("proved" if solution.objective <= bound * (1 + GAP) else "out of time", detail)
 
 
+def part_verdict(seed: int) -> Verdict:
+    """Bound ever narrower parts of the tree around one placement, which none may rule out.
+
+    The last part holds little else, so it is "proved" if its bound is within 1% of that placement.
+    """
+    scenario, rng = hard_scenario(seed, LARGE), np.random.default_rng(seed)
+    if scenario.num_services > 12:
+        scenario = scenario.replace(cpu_sharing="equal")
+    cache = baselines.solve(["random", "planner:moves=2000"][seed % 2], scenario, seed).cache
+    result, modes = mec_env.schedule(scenario, cache), modes_of(scenario)
+    own = cache[modes.node]
+    seats = own & ((own.sum(axis=1) == modes.size) & (own <= modes.allowed).all(axis=1))[:, None]
+    fate, limit = np.where(result.unserved > 0, OVERLOADED, SERVED), result.objective
+    dual = LocalDual(scenario, modes)
+    part = dual.whole(np.clip(result.level, 1e-9, dual.penalty))
+    for fixed in (0.0, 0.5, 0.9, 1.0):
+        part = part._replace(
+            keep=part.keep & (seats | (rng.random(seats.shape) >= fixed)),
+            need=cache & (rng.random(cache.shape) < fixed),
+            fate=np.where(rng.random(len(fate)) < fixed, fate, EITHER),
+        )
+        part = dual.settled(part, limit * (1 + GAP) + 1e-300)
+        detail = f"seed {seed}: bound {part.bound!r}, placement {limit!r}"
+        if not part.bound <= limit * (1 + SCHEDULER_ERROR) or (seats > part.keep).any():
+            return Verdict("false", detail)
+    return Verdict("proved" if part.bound >= 0.99 * limit else "weakened", detail)
+
+
 def main(count: int = 2500, first: int = 0) -> None:
-    """Print each run that is not a proof, and the totals."""
-    totals = Counter(dict.fromkeys(["proved", "weakened", "out of time", "raised", "false"], 0))
-    for seed in range(first, first + count):
-        try:
-            outcome, detail = verdict(seed)
-        except RuntimeError as error:
-            outcome, detail = "raised", f"seed {seed}: {error}"
-        totals[outcome] += 1
-        if outcome != "proved":
-            print(f"{outcome}: {detail}", flush=True)
-    print(", ".join(f"{total:,} {outcome}" for outcome, total in totals.items()))
-    sys.exit(totals["false"] + totals["raised"] > 0)
+    """Print each run that is not a proof, and the totals of each check."""
+    checks: list[tuple[str, Callable[[int], Verdict], int]] = [
+        ("small", verdict, count),
+        ("sparse", lambda seed: verdict(seed, SPARSE), count // 5),
+        ("parts", part_verdict, count // 5),
+    ]
+    failures = 0
+    for name, check, runs in checks:
+        totals = Counter(dict.fromkeys(["proved", "weakened", "out of time", "raised", "false"], 0))
+        for seed in range(first, first + runs):
+            try:
+                outcome, detail = check(seed)
+            except RuntimeError as error:
+                outcome, detail = "raised", f"seed {seed}: {error}"
+            totals[outcome] += 1
+            if outcome != "proved":
+                print(f"{name}, {outcome}: {detail}", flush=True)
+        print(f"{name}:", ", ".join(f"{total:,} {outcome}" for outcome, total in totals.items()))
+        failures += totals["false"] + totals["raised"]
+    sys.exit(failures > 0)
 
 
 if __name__ == "__main__":

@@ -22,8 +22,7 @@ def crew_model(
     scenario: Scenario, modes: Modes, keep: Flags, dual: Dual, objective: float
 ) -> SeatModel | None:
     """A model of every placement that costs at most `objective`, or None if there are too many."""
-    pooled = scenario.routing == "pooled" or isinstance(scenario.links, str)
-    if not pooled or keep.sum(axis=0).max() > MOST_SEATS:
+    if keep.sum(axis=0).max() > MOST_SEATS:
         return None
     model, worlds = SeatModel(scenario, modes, keep, objective), Evaluator(scenario).worlds
     seats = np.zeros(len(model.node), SEAT)

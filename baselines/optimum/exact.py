@@ -10,9 +10,11 @@ import numpy as np
 from baselines.optimum.crews import crew_model
 from baselines.optimum.lagrangian import Dual, best_dual
 from baselines.optimum.linear import PRECISION, ProofError
+from baselines.optimum.local import LocalDual, is_local
 from baselines.optimum.modes import can_list, modes_of
 from baselines.optimum.seats import SeatModel
 from baselines.optimum.tangents import TangentModel
+from baselines.optimum.tree import Tree
 from baselines.planner.anneal import planner
 from baselines.search.problem import Found, Problem
 from mec_env import Scenario, schedule
@@ -23,7 +25,7 @@ _MOST_SEATS = 20_000  # each brings a dozen rows, so this keeps the model within
 
 
 def exact(problem: Problem, time_limit: float, gap: float, moves: int | None) -> Found:
-    """Start from the planner's placement and the Lagrangian bound; close the gap with a MILP.
+    """Start from the planner's placement and the Lagrangian bound; close the gap by branching.
 
     Stops when objective / bound - 1 is at most `gap`, or after about `time_limit` seconds. If
     anything else stops it, it warns, and gives the bound that still stands.
@@ -47,12 +49,12 @@ class Proof:
         self.cache, self.evaluations = start.cache, start.evaluations
         self.objective = schedule(scenario, start.cache).objective
         self.modes = modes_of(scenario)
-        self.lagrangian = self.milp = 0.0
+        self.lagrangian = self.branched = 0.0
 
     @property
     def bound(self) -> float:
         """The better of the two bounds."""
-        return max(self.lagrangian, self.milp)
+        return max(self.lagrangian, self.branched)
 
     def finished(self) -> bool:
         """Whether the gap is closed or the time is up."""
@@ -68,17 +70,40 @@ class Proof:
         self._check_bounds()
         if self.finished():
             return True
+        if is_local(self.scenario):
+            self._search(dual.price)
+            return True
         keep = self._seats(dual)
         if not keep.any() and not self.cache.any():  # no other placement is left
-            self.milp = self.objective
+            self.branched = self.objective
             return True
         crews = crew_model(self.scenario, self.modes, keep, dual, self.objective)
         return self._branch(crews or self._tangent_model(keep))
 
-    def _seats(self, dual: Dual) -> Flags:
-        """(M, S) the seats that a placement as good as the best could use."""
+    def _search(self, price: Floats) -> None:
+        """Price each node's own tasks, and branch on that bound."""
+        local = LocalDual(self.scenario, self.modes)
+        tree = Tree(self.scenario, local, self.cache, self.gap)
+        root = local.settled(local.whole(price), self.objective * (1 + 1e-6), self.deadline)
+        self.lagrangian = max(self.lagrangian, root.bound)
+        self._check_bounds()
+        if self.finished():
+            return
+        self._check_listed()
+        try:
+            tree.grow(root, self.deadline)
+        finally:
+            self.cache, self.objective, self.branched = tree.cache, tree.objective, tree.bound
+            self.evaluations += tree.evaluations
+        self._check_bounds()
+
+    def _check_listed(self) -> None:
         if not can_list(self.scenario):
             raise ProofError(f"over {MAX_LISTED_SERVICES} services need the equal CPU split")
+
+    def _seats(self, dual: Dual) -> Flags:
+        """(M, S) the seats that a placement as good as the best could use."""
+        self._check_listed()
         keep = dual.bound + dual.surcharge <= self.objective * (1 + 1e-9)
         keep &= (keep.sum(axis=1) >= self.modes.size)[:, None]
         if keep.sum() > _MOST_SEATS:
@@ -132,14 +157,14 @@ class Proof:
     def _take(self, bound: float, unit: float) -> None:
         """Take a bound from HiGHS, unless it is too small for its model's scale to be trusted."""
         if bound >= unit / 100:
-            self.milp = max(self.milp, bound)
+            self.branched = max(self.branched, bound)
         self._check_bounds()
 
     def _check_bounds(self) -> None:
         """Give up a bound that is above a placement in hand, and all that rests on it."""
         if self.lagrangian > self.objective:
-            self.lagrangian = self.milp = 0.0
+            self.lagrangian = self.branched = 0.0
             raise ProofError("the Lagrangian bound contradicts a placement")
-        if self.milp > self.objective:
-            self.milp = 0.0
+        if self.branched > self.objective:
+            self.branched = 0.0
             raise ProofError("HiGHS ruled out a placement that exists")

@@ -13,14 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from baselines.optimum.modes import Modes, modes_of
+from baselines.optimum.local import LocalDual, is_local
+from baselines.optimum.modes import SHORTFALL, Modes, modes_of
 from baselines.planner.anneal import planner
 from baselines.search.problem import Problem
 from mec_env import Scenario, ScenarioLike, as_scenario, schedule
 from mec_env.checks import Flags, Floats
 from mec_env.formulas import cloud_caps, cloud_prices, overload_costs, per_task
-
-SHORTFALL = 2e-9  # of a demand: the scheduler's tolerances let less than this go unserved for free
 
 
 class Dual(NamedTuple):
@@ -109,8 +108,12 @@ def lagrangian_bound(scenario: ScenarioLike) -> float:
         return sum(lagrangian_bound(scenario.at(slot)) for slot in range(scenario.num_slots))
     problem = Problem(scenario, np.zeros(scenario.shape, np.bool_), 0.0, np.random.default_rng(0))
     start = planner(problem, moves=200 * scenario.num_nodes).cache
-    bound = best_dual(scenario, modes_of(scenario), start).bound
-    if not bound <= schedule(scenario, start).objective:
+    modes, objective = modes_of(scenario), schedule(scenario, start).objective
+    bound, price = best_dual(scenario, modes, start)[:2]
+    if is_local(scenario):
+        local = LocalDual(scenario, modes)
+        bound = max(bound, local.settled(local.whole(price), objective * (1 + 1e-6)).bound)
+    if not bound <= objective:
         warnings.warn("the Lagrangian bound contradicts a placement, so 0 is given", stacklevel=2)
         return 0.0
     return max(bound, 0.0)

@@ -20,6 +20,8 @@ from mec_env.formulas import (
 
 Integers = NDArray[np.int64]
 
+SHORTFALL = 2e-9  # of a demand: the scheduler's tolerances let less than this go unserved for free
+
 
 class Modes(NamedTuple):
     """M modes. In a mode a node caches `size` of the `allowed` services, at known rates.

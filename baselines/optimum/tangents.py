@@ -13,9 +13,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from baselines.optimum.lagrangian import SHORTFALL
 from baselines.optimum.linear import PRECISION, Indices
-from baselines.optimum.modes import Modes
+from baselines.optimum.modes import SHORTFALL, Modes
 from baselines.optimum.seats import SeatModel
 from mec_env import Scenario, Schedule
 from mec_env.checks import Flags, Floats
@@ -26,7 +25,7 @@ _LAST_POINT = 1.0 - 1e-4  # steeper tangents would magnify HiGHS's tolerances
 
 
 class TangentModel(SeatModel):
-    """The programme for some seats, under either routing."""
+    """The programme for some seats, under pooled routing."""
 
     def __init__(self, scenario: Scenario, modes: Modes, keep: Flags, unit: float) -> None:
         super().__init__(scenario, modes, keep, unit)
@@ -58,8 +57,6 @@ class TangentModel(SeatModel):
         self.each((self.busy, 1.0), (self.used, -own), (self.imported, -1.0), high=0.0)
 
         self._serve_and_pay(delay)
-        if scenario.routing == "exact" and not isinstance(scenario.links, str):
-            self._route()
         for point in _FIRST_POINTS:
             queues = np.flatnonzero(point < self.most_busy)
             self.add_tangents(queues, np.full(len(queues), point))
@@ -84,26 +81,6 @@ class TangentModel(SeatModel):
             (every, self.cost, -demand),
             high=0.0,
         )
-
-    def _route(self) -> None:
-        """Nodes serve only tasks that exist, and that a link can bring them."""
-        scenario, services, seats = self.scenario, len(self.demand), len(self.mode)
-        arrivals, cells = scenario.arrivals.ravel(), scenario.cells
-        busy, imported, rate = self.busy[:seats], self.imported[:seats], self.rate[:seats]
-        cell = self.node * services + self.service
-        if scenario.neighbours.grouped:
-            group = (scenario.neighbours.first[:, None] * services + np.arange(services)).ravel()
-            self.rows(cells, (group[cell], busy, rate), high=np.bincount(group, arrivals, cells))
-            return
-        pairs = np.concatenate([scenario.links, np.fliplr(scenario.links)])
-        source, target = (pairs.T[:, :, None] * services + np.arange(services)).reshape(2, -1)
-        every, cap = np.arange(cells), np.zeros(cells)
-        np.maximum.at(cap, cell, self.most_busy[:seats] * rate)
-        local = self.variables(cells, np.minimum(arrivals, cap))
-        flow = self.variables(len(source), np.minimum(arrivals[source], cap[target]))
-        self.rows(cells, (source, flow, 1.0), (every, local, 1.0), high=arrivals)
-        self.rows(cells, (target, flow, 1.0), (every, local, 1.0), (cell, busy, -rate), low=0.0)
-        self.rows(cells, (target, flow, 1.0), (cell, imported, -rate), high=0.0)
 
     def add_tangents(self, queues: Indices, points: Floats) -> None:
         """Add a tangent to each of some queues."""

@@ -8,11 +8,11 @@ import pytest
 
 import baselines
 import mec_env
-from baselines.optimum import exact, lagrangian, modes
+from baselines.optimum import exact, lagrangian, local, modes, tree
 from baselines.optimum.crews import crew_model
 from baselines.optimum.linear import LinearModel
 from experiments import build_suites
-from experiments.check_bounds import enumerated, verdict
+from experiments.check_bounds import SPARSE, enumerated, part_verdict, verdict
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -63,6 +63,56 @@ def test_bounds_are_sound_and_nearly_always_tight_at_extreme_scales(first):
     assert sum(one.outcome == "proved" for one in verdicts) >= 29
 
 
+def test_sparse_networks_are_proved_at_extreme_scales():
+    verdicts = [verdict(seed, SPARSE) for seed in range(8)]
+    assert [one for one in verdicts if one.outcome != "proved"] == []
+
+
+def test_no_part_of_the_tree_rules_out_a_placement_that_it_holds():
+    verdicts = [part_verdict(seed) for seed in range(30)]
+    assert [one for one in verdicts if one.outcome != "proved"] == []
+
+
+def sparse(seed, env_id="EdgeCacheRadius-v0", **changes):
+    return mec_env.random_scenario(seed, **mec_env.PRESETS[env_id] | changes, split="validation")
+
+
+@pytest.mark.parametrize("seed", [1, 2, 10])
+def test_a_radius_graph_has_one_optimum_from_any_start_and_a_close_first_bound(seed):
+    scenario = sparse(seed)
+    best = baselines.solve("exact", scenario)
+    assert best.objective <= baselines.solve("planner", scenario, seed=1).objective * (1 + 1e-6)
+    assert_proved(baselines.solve("exact", scenario, moves=0), best.objective)
+    assert 0.96 * best.objective < baselines.lagrangian_bound(scenario) < best.objective
+
+
+def test_the_tree_and_highs_agree_where_both_apply(monkeypatch):
+    scenario = mec_env.random_scenario(3, nodes=7, services=5, split="validation")
+    optimum = baselines.solve("exact", scenario, moves=100).objective
+    monkeypatch.setattr(exact, "is_local", lambda _: True)
+    assert_proved(baselines.solve("exact", scenario, moves=100), optimum)
+
+
+def test_a_node_with_too_many_sets_to_search_still_has_a_sound_bound():
+    # The 12 busiest services are a little too large to fit together, as are most sets of 12.
+    scenario = mec_env.random_scenario(0, nodes=2, services=40, topology="none").replace(
+        service_storage_gb=[10.0] * 28 + [9.0] * 12,
+        node_storage_gb=[109.0] * 2,
+        gcycles_per_s=[1e4] * 2,
+        arrivals=[[10.0] * 28 + [9.9] * 12] * 2,
+    )
+    cache = np.tile(np.arange(40) >= 28, (2, 1))
+    known = mec_env.schedule(scenario, cache).objective
+    assert 0.9 * known < baselines.lagrangian_bound(scenario) <= known
+
+
+def test_a_tree_that_fills_its_memory_says_so_and_keeps_its_bound(monkeypatch):
+    optimum = baselines.solve("exact", sparse(2)).objective
+    monkeypatch.setattr(tree, "_MOST_BYTES", 20_000)
+    with pytest.warns(UserWarning, match="filled its memory"):
+        assert 0.96 * optimum < baselines.solve("exact", sparse(2)).bound < optimum * (1 - 1e-4)
+
+
 @pytest.mark.parametrize(
     ("seed", "factor", "known"), [(42, 1e-7, 0.1036425), (41, 1e-6, 0.1005043)]
 )
@@ -85,7 +135,7 @@ def test_a_start_a_million_times_too_dear_does_not_set_the_scale(crews, monkeypa
     assert_proved(baselines.solve("exact", scenario, moves=0), optimum)
 
 
-@pytest.mark.parametrize("crews", [True, False])
+@pytest.mark.parametrize("method", ["crews", "tangents", "tree"])
 @pytest.mark.parametrize(
     "changes",
     [
@@ -99,9 +149,11 @@ def test_a_start_a_million_times_too_dear_does_not_set_the_scale(crews, monkeypa
         {"epsilon": 1e12},
     ],
 )
-def test_the_ends_of_the_valid_ranges_are_proved(changes, crews, monkeypatch):
+def test_the_ends_of_the_valid_ranges_are_proved(changes, method, monkeypatch):
     scenario = mec_env.random_scenario(1, nodes=3, services=3).replace(**changes)
-    if not crews:
+    if method == "tree":
+        scenario = scenario.replace(links=[[0, 1], [1, 2]], routing="exact")
+    if method == "tangents":
         monkeypatch.setattr(exact, "crew_model", lambda *_: None)
     assert_proved(baselines.solve("exact", scenario, moves=0), enumerated(scenario)[0])
 
@@ -134,9 +186,10 @@ def test_a_failed_proof_names_its_cause_and_leaves_a_sound_bound(sabotage, cause
     assert 0.9 * instance.best < solution.bound < instance.best * (1 - 1e-4)
 
 
-def test_a_lagrangian_bound_above_a_placement_is_given_up(monkeypatch):
-    monkeypatch.setattr(lagrangian, "SHORTFALL", -1.0)
-    scenario = mec_env.random_scenario(0, nodes=3, services=3)
+@pytest.mark.parametrize(("module", "links"), [(lagrangian, "full"), (local, [[0, 1], [1, 2]])])
+def test_a_lagrangian_bound_above_a_placement_is_given_up(module, links, monkeypatch):
+    monkeypatch.setattr(module, "SHORTFALL", -1.0)
+    scenario = mec_env.random_scenario(0, nodes=3, services=3).replace(links=links, routing="exact")
     with pytest.warns(UserWarning, match="contradicts a placement"):
         assert baselines.solve("exact", scenario, moves=100).bound == 0
     with pytest.warns(UserWarning, match="contradicts a placement"):
@@ -147,6 +200,10 @@ def test_a_scenario_beyond_the_milp_says_so(monkeypatch):
     scenario = mec_env.random_scenario(0, nodes=3, services=13, cpu_sharing="workload")
     with pytest.warns(UserWarning, match="equal CPU split"):
         assert baselines.solve("exact", scenario, moves=1000).bound > 0
+    line = scenario.replace(links=[[0, 1], [1, 2]], routing="exact")
+    with pytest.warns(UserWarning, match="equal CPU split"):
+        solution = baselines.solve("exact", line, moves=1000)
+    assert 0.5 * solution.objective < solution.bound < solution.objective
     monkeypatch.setattr(exact, "_MOST_SEATS", 5)
     with pytest.warns(UserWarning, match="too large"):
         assert baselines.solve("exact", mec_env.random_scenario(0), moves=1000).bound > 0
