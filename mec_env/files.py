@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import codecs
 import json
+import numbers
 import os
+import re
 import secrets
+import tomllib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,6 +19,9 @@ from mec_env.checks import InputError, show
 
 PathLike = str | os.PathLike[str]
 MAX_DOCUMENT_BYTES = 2**30
+_DEEPEST = 24
+_MOST_DIGITS = 300
+_HALF_PAIR = re.compile("[\ud800-\udfff]")
 
 
 def existing_file(path: PathLike, limit: int = MAX_DOCUMENT_BYTES) -> Path:
@@ -56,6 +62,11 @@ def read_text(path: PathLike) -> str:
 
 def read_json(path: PathLike) -> Any:
     """The contents of a JSON file. A key that an object has twice is an error."""
+    return parse_json(read_text(path), path)
+
+
+def parse_json(text: str, path: object) -> Any:
+    """As `read_json`, for the text of a file that has been read."""
 
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found: dict[str, Any] = {}
@@ -66,13 +77,51 @@ def read_json(path: PathLike) -> Any:
         return found
 
     try:
-        return json.loads(read_text(path), object_pairs_hook=without_repeats)
+        document = json.loads(text, object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}: not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}"
         ) from None
-    except RecursionError:
-        raise InputError(f"{path}: the JSON is nested too deeply") from None
+    except InputError:
+        raise
+    except (RecursionError, ValueError) as error:
+        raise _beyond_limits(path, isinstance(error, RecursionError)) from None
+    return _within_limits(document, path)
+
+
+def read_toml(path: PathLike) -> Any:
+    """The contents of a TOML file."""
+    text = re.sub(r"\r\n?", "\n", read_text(path))
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    except (RecursionError, ValueError) as error:
+        raise _beyond_limits(path, isinstance(error, RecursionError)) from None
+    return _within_limits(document, path)
+
+
+def _beyond_limits(path: object, deep: bool) -> InputError:
+    if deep:
+        return InputError(f"{path}: it is nested too deeply; the limit is {_DEEPEST} levels")
+    return InputError(f"{path}: an integer has more than {_MOST_DIGITS} digits; correct it")
+
+
+def _within_limits(document: Any, path: object) -> Any:
+    """Refuse what parses, but is too much for NumPy, a float or UTF-8 further on."""
+    level, largest = [[document]], 10**_MOST_DIGITS
+    for _ in range(_DEEPEST + 1):
+        values = [value for group in level for value in group if type(value) is not float]
+        for value in values:
+            if isinstance(value, int) and abs(value) >= largest:
+                raise _beyond_limits(path, deep=False)
+            if isinstance(value, str) and not value.isascii() and _HALF_PAIR.search(value):
+                raise InputError(f"{path}: the text {show(value)} has half a character; correct it")
+        level = [value for value in values if isinstance(value, list)]
+        level += [[*value, *value.values()] for value in values if isinstance(value, dict)]
+    if level:
+        raise _beyond_limits(path, deep=True)
+    return document
 
 
 def check_format(document: Any, kind: str, current: int) -> None:
@@ -82,11 +131,49 @@ def check_format(document: Any, kind: str, current: int) -> None:
     if "format" not in document:
         raise InputError(f'the {kind} has no format; add "format": {current}')
     version = document["format"]
-    if isinstance(version, bool) or version != current:
+    if isinstance(version, bool) or not isinstance(version, numbers.Real):
+        raise InputError(
+            f"the {kind}'s format {show(version)} is not format {current}: it must be a number; "
+            f"write {current}, without quotes"
+        )
+    if version != current:
         raise InputError(
             f"the {kind}'s format is {show(version)}, and this release reads format {current}; "
             "correct it, or upgrade mec-env"
         )
+
+
+def check_shape(value: Any, shape: Any, where: str) -> None:
+    """Refuse stored values that a reader could not use. `where` names them in the message.
+
+    A shape is `str`, `bool`, `float` (any finite number), `float | None`, `[shape]` for a list with
+    something in it, or a dict of shapes. There "key?" may be absent or null, and "*" is every key.
+    """
+    if isinstance(shape, dict) and isinstance(value, dict):
+        for key, inner in shape.items():
+            for name in value if key == "*" else [key.removesuffix("?")]:
+                if name not in value and name == key:
+                    raise InputError(f"{where}: {name} is missing")
+                if value.get(name) is not None or not key.endswith("?"):
+                    check_shape(value[name], inner, f"{where}: {name}")
+    elif isinstance(shape, list) and isinstance(value, list) and value:
+        for item in value:
+            check_shape(item, shape[0], f"{where}: an entry")
+    elif isinstance(shape, dict | list):
+        wanted = "an object" if isinstance(shape, dict) else "a list with something in it"
+        raise InputError(f"{where} is {show(value)}; it must be {wanted}")
+    else:
+        plain = float(value) if type(value) is int else value
+        if not isinstance(plain, shape) or (isinstance(plain, float) and not abs(plain) < 1e100):
+            wanted = {str: "text", bool: "true or false"}.get(shape, "a finite number")
+            raise InputError(f"{where} is {show(value)}; it must be {wanted}")
+
+
+def check_lengths(lists: Iterable[Sized | None], where: str) -> None:
+    """Refuse stored lists that should each have a value for every instance, but differ."""
+    lengths = sorted({len(values) for values in lists if values is not None})
+    if len(lengths) > 1:
+        raise InputError(f"{where}: its lists have from {lengths[0]} to {lengths[-1]} instances")
 
 
 @contextmanager

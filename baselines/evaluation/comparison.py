@@ -28,7 +28,7 @@ from mec_env import (
     random_scenario,
 )
 from mec_env.checks import Floats, integer, show
-from mec_env.files import PathLike, check_format, read_json, write_json
+from mec_env.files import PathLike, check_format, check_lengths, check_shape, read_json, write_json
 from mec_env.text import as_text
 
 FORMAT = 1
@@ -36,6 +36,16 @@ REFERENCE = "ice"
 MEASURES = ("objective", "response_time", "outsourced", "loading_cost", "evaluations", "seconds")
 ONLINE_MEASURES = ("hit_ratio", "loaded_gb")
 Scores = dict[str, list[Any]]  # a measure's value on each instance
+_SCORES = {key: [float] for key in MEASURES} | {
+    "feasible": [bool],
+    "exact_objective": [float | None],
+}
+_STORED = {
+    "title": str,
+    "scores": {REFERENCE: {}, "*": _SCORES | {"*": [object]}},
+    "best?": [float],
+    "bound?": [float],
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,6 +114,9 @@ class Comparison:
         check_format(document, "comparison", FORMAT)
         if "scores" not in document or "title" not in document:
             raise InputError(f"{path}: not a comparison; it has no title or no scores")
+        check_shape(document, _STORED, str(path))
+        lists = [values for scores in document["scores"].values() for values in scores.values()]
+        check_lengths([*lists, document.get("best"), document.get("bound")], str(path))
         return cls(*(document.get(field.name) for field in dataclasses.fields(cls)))
 
     def __str__(self) -> str:

@@ -7,7 +7,6 @@ import hashlib
 import json
 import re
 import sys
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ from baselines.policies.catalogue import label_of, read_policy
 from baselines.training.settings import TrainSettings
 from mec_env import DEFAULT_ID, PLAY_OPTIONS, InputError, Scenario, checked_id
 from mec_env.checks import choice, integer, known_keys, show
-from mec_env.files import PathLike, check_format, read_text
+from mec_env.files import PathLike, check_format, read_toml
 
 FORMAT = 1
 _KEYS = ("format", "environments", "policies", "algorithms", "seeds", "steps", "instances")
@@ -68,10 +67,7 @@ def inputs_of(spec: dict[str, Any]) -> dict[str, Any]:
 
 def read_grid(path: PathLike) -> list[Job]:
     """The jobs of a grid file, checked as far as can be without running them."""
-    try:
-        document = tomllib.loads(re.sub(r"\r\n?", "\n", read_text(path)))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+    document = read_toml(path)
     try:
         return _jobs(document, Path(path).parent)
     except InputError as error:
@@ -123,6 +119,8 @@ def _contenders(document: dict[str, Any], env_id: str) -> list[tuple[str, dict[s
     for entry in _listed(document, "algorithms", []):
         table = _table(entry, "algorithm", "algo", (*_ALGORITHM_KEYS, "decay"))
         label = table.pop("label", None)
+        if not isinstance(table.get("init", ""), str):
+            raise InputError(f'init is {show(table["init"])}; it must be "pretrained" or a path')
         settings = TrainSettings(
             env_id, **{"steps": document.get("steps", TrainSettings.steps)} | table
         )

@@ -15,10 +15,17 @@ from baselines.sweep.grid import FORMAT, Job, files_of, inputs_of
 from baselines.training.run import versions
 from baselines.training.settings import TrainSettings
 from mec_env import InputError
-from mec_env.files import check_format, read_json, replacing, write_json
+from mec_env.files import check_format, check_lengths, check_shape, read_json, replacing, write_json
 
 # SB3 draws from global generators, so two trainings in one process would change each other.
 _ONE_TRAINING = threading.Lock()
+_MEANS = {"objective": float}
+_RESULT = {  # what a report reads
+    "scores": {"objective": [float]},
+    "ice": [float],
+    "best": [float],
+    "curves": {"agent": [{"step": float} | _MEANS], "references": {"ice": _MEANS, "*": _MEANS}},
+}
 
 
 class Outcome(NamedTuple):
@@ -72,6 +79,14 @@ class Store:
             return None
         result: dict[str, Any] = read_json(self._path(job))
         check_format(result, f"result {self._path(job)}", FORMAT)
+        due = {"best": job.spec["suite"] is not None, "curves": "train" in job.spec}
+        shape = {key: part for key, part in _RESULT.items() if key in result or due.get(key, True)}
+        try:
+            check_shape(result, shape, "the result")
+            lists = result["scores"]["objective"], result["ice"], result.get("best")
+            check_lengths(lists, "the result")
+        except InputError as error:
+            raise InputError(f"{self._path(job)}: {error}; delete it to run {job} again") from None
         return result
 
     def _adopt(self, job: Job) -> dict[str, Any] | None:

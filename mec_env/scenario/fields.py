@@ -75,7 +75,7 @@ def checked_array(
     except ValueError:
         array = np.empty(0)
     if array.shape != shape:
-        ragged = not numeric and any(isinstance(row, list) for row in array.flat)
+        ragged = not numeric and any(isinstance(row, list) for row in array.ravel())
         found = "rows of different lengths" if ragged else f"shape {array.shape}"
         raise InputError(f"{field} has {found}; it must have shape {shape}: {layout}")
     if not numeric:

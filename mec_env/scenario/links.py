@@ -56,6 +56,8 @@ def _ends(link: Any, index: dict[str, int]) -> list[int]:
     for end in link:
         if not (end in index if isinstance(end, str) else type(end) in (int, np.int64)):
             raise InputError(f"link {show(link)}: {unknown('node', end, index)}")
+        if not isinstance(end, str) and not 0 <= end < len(index):
+            raise InputError(f"links: there is no node {show(end)}; use 0 to {len(index) - 1}")
     return [index[end] if isinstance(end, str) else end for end in link]
 
 
