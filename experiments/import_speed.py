@@ -5,6 +5,8 @@ python -m experiments.import_speed
 
 from __future__ import annotations
 
+import gzip
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -28,24 +30,27 @@ def write_log(path: Path, rows: int) -> None:
             log.writelines(f"{when}Z,site-{node},app-{service}\n" for when, node, service in cells)
 
 
-def measure(rows: int) -> list[str]:
+def measure(rows: int, packed: bool) -> list[str]:
     """One line of the table."""
     with tempfile.TemporaryDirectory() as folder:
         write_log(log := Path(folder, "log.csv"), rows)
+        if packed:
+            with log.open("rb") as plain, gzip.open(log := Path(folder, "log.gz"), "wb", 6) as out:
+                shutil.copyfileobj(plain, out)
         arguments = ["import", "--trace", str(log), "--out", str(Path(folder, "scenario.json"))]
         seconds, peak = fresh_process(
             f"from baselines.cli import app; app({arguments}, standalone_mode=False)"
         )
         return [
             f"{rows:,}",
-            f"{log.stat().st_size / 1e6:.0f} MB",
+            f"{log.stat().st_size / 1e6:.0f} MB" + ", gzip" * packed,
             f"{seconds:.1f} s",
             f"{peak:.0f} MB",
         ]
 
 
 if __name__ == "__main__":
-    lines = [measure(rows) for rows in (10**6, 10**7)]
+    lines = [measure(10**6, False), measure(10**6, True), measure(10**7, False)]
     put_table(
         "docs/importing.md",
         "import",

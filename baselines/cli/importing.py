@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -17,14 +18,14 @@ Text = str | None
 def command(
     out: Annotated[Path, Option(help="The scenario file to write.")],
     sites: Annotated[
-        Path | None, Option(help="A CSV of coordinates, linked within --radius.")
+        Path | None, Option(help="A table of coordinates, linked within --radius.")
     ] = None,
-    topology: Annotated[Path | None, Option(help="A GraphML or GML file.")] = None,
+    topology: Annotated[Path | None, Option(help="GraphML, GML or node-link JSON.")] = None,
     users: Annotated[
-        Path | None, Option(help="A CSV of positions, which weight the demand.")
+        Path | None, Option(help="A table of positions, which weight the demand.")
     ] = None,
     trace: Annotated[
-        Path | None, Option(help="A CSV: a log, counts, or the wide Azure form.")
+        Path | None, Option(help="A table: a log, or counts in a long or wide form.")
     ] = None,
     nodes: Annotated[Text, Option(help="How many to keep, or their names with commas.")] = None,
     services: Annotated[
@@ -39,14 +40,31 @@ def command(
     ] = None,
     seed: common.Seed = 0,
     column: Annotated[
-        list[str] | None, Option(metavar="ROLE=NAME", help="Such as time=logged_at.")
+        list[str] | None,
+        Option(
+            metavar="ROLE=NAME",
+            help="Such as time=logged_at, ignore=day, or time=4 with no header.",
+        ),
     ] = None,
     encoding: Annotated[Text, Option(help="Of files without a byte-order mark.")] = None,
     decimal: Annotated[Text, Option(help="The decimal mark: '.' or ','.")] = None,
     time_format: Annotated[Text, Option(help="Such as '%d/%m/%Y %H:%M'.")] = None,
     time_unit: Annotated[
-        Text, Option(help="Of numeric times: ns, us, ms, s, min, h or day.")
+        Text, Option(help="Of numeric times: ns, us, ms, s, min, h, day or slot.")
     ] = None,
+    start: Annotated[
+        Text, Option(help="Keep times from this on: ISO 8601, or the file's number.")
+    ] = None,
+    end: Annotated[Text, Option(help="Keep times before this.")] = None,
+    one_service: Annotated[
+        bool, Option("--one-service", help="All of the trace is for one service.")
+    ] = False,
+    service_columns: Annotated[
+        bool, Option("--service-columns", help="Each other column counts a service's requests.")
+    ] = False,
+    drop_blank_service: Annotated[
+        bool, Option("--drop-blank-service", help="Drop the rows that name no service.")
+    ] = False,
     force: common.Force = False,
     as_json: common.Json = False,
 ) -> None:
@@ -55,7 +73,8 @@ def command(
     from mec_env.importing import OPTIONS, import_scenario
 
     common.check_output(out, force)
-    if out.resolve() in [path.resolve() for path in (sites, topology, users, trace) if path]:
+    inputs = [path.resolve() for path in (sites, topology, users, trace) if path]
+    if out.is_file() and any(path.is_relative_to(out.resolve()) for path in inputs):
         raise InputError(f"{out} is one of the inputs; choose another --out")
     columns: dict[str, list[str]] = {}
     for pair in column or []:
@@ -63,23 +82,30 @@ def command(
         columns.setdefault(role, []).append(pair.partition("=")[2])
     options = read_pairs(pairs or [])
     known_keys("option", options, OPTIONS)
-    imported = import_scenario(
-        sites=sites,
-        topology=topology,
-        users=users,
-        trace=trace,
-        nodes=_selection(nodes),
-        services=_selection(services),
-        radius_m=radius,
-        slot_seconds=slot,
-        seed=seed,
-        columns=columns,
-        encoding=encoding,
-        decimal=decimal,
-        time_format=time_format,
-        time_unit=time_unit,
-        **options,
-    )
+    with common.progress_bars() as report:
+        imported = import_scenario(
+            sites=sites,
+            topology=topology,
+            users=users,
+            trace=trace,
+            nodes=_selection(nodes),
+            services=_selection(services),
+            radius_m=radius,
+            slot_seconds=slot,
+            seed=seed,
+            columns=columns,
+            encoding=encoding,
+            decimal=decimal,
+            time_format=time_format,
+            time_unit=time_unit,
+            start=start,
+            end=end,
+            one_service=one_service,
+            service_columns=service_columns,
+            drop_blank_service=drop_blank_service,
+            progress=report if sys.stderr.isatty() else None,
+            **options,
+        )
     scenario = imported.scenario
     scenario.save(out)
     if as_json:

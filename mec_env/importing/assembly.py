@@ -114,7 +114,7 @@ class Assembly:
             raise InputError(
                 f"{shape[0]:,} slots of {shape[1]:,} nodes and {shape[2]:,} services pass the "
                 f"limit of {fields.MAX_TRACE_VALUES:,} values; choose fewer, "
-                "give a longer --slot, or look for a stray time"
+                "give a longer --slot, or cut off any stray time by --start and --end"
             )
         service, located = _positions_in(self.services, requests.service), requests.node is not None
         node = (

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,13 +11,12 @@ import numpy as np
 
 from mec_env.checks import InputError, choice, integer, known_keys, number
 from mec_env.files import PathLike
-from mec_env.importing import places
+from mec_env.importing import fitness, places
 from mec_env.importing.assembly import DRAWN, Assembly
-from mec_env.importing.columns import NAMES, simplified
+from mec_env.importing.names import NAMES, UNITS, simplified
 from mec_env.importing.places import Network
-from mec_env.importing.reading import Reading
+from mec_env.importing.reading import Progress, Reading
 from mec_env.importing.selection import Selection
-from mec_env.importing.times import UNITS
 from mec_env.importing.topology import read_topology, with_sites
 from mec_env.importing.traces import Requests, read_trace
 from mec_env.scenario import Scenario, ScenarioGenerator, fields
@@ -68,17 +69,25 @@ def import_scenario(
     radius_m: float | None = None,
     slot_seconds: float | None = None,
     seed: int = 0,
-    columns: Mapping[str, str | Sequence[str]] | None = None,
+    columns: Mapping[str, str | int | Sequence[str | int]] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     time_format: str | None = None,
     time_unit: str | None = None,
+    start: str | float | None = None,
+    end: str | float | None = None,
+    one_service: bool = False,
+    service_columns: bool = False,
+    drop_blank_service: bool = False,
+    progress: Progress | None = None,
     **options: Any,
 ) -> Imported:
     """A scenario from any of four files; docs/importing.md describes them and every argument.
 
     The options are `ScenarioGenerator`'s, for the values that are drawn. With a trace,
-    `arrival_rate` scales it to that mean.
+    `arrival_rate` scales it to that mean. What may not be as it was meant, or makes no task, is a
+    `UserWarning` and a note. For a large file, `progress` gets a phase, its done and total, and the
+    file's name.
     """
     known_keys("option", options, OPTIONS)
     known_keys("column role", columns or {}, NAMES)
@@ -86,39 +95,78 @@ def import_scenario(
         raise InputError("there is nothing to import; give --sites, --topology or --trace")
     if radius_m is not None and (sites is None or topology is not None):
         raise InputError("--radius links sites; it needs --sites, and no --topology")
-    if slot_seconds is not None and (
-        trace is None or not number("slot", slot_seconds, positive=True)
-    ):
-        raise InputError("--slot cuts a trace; it needs --trace")
-    reading = Reading(
-        {
-            role: [names] if isinstance(names, str) else list(names)
-            for role, names in (columns or {}).items()
-        },
-        encoding,
-        decimal and choice("decimal mark", decimal, (".", ",")),
-        time_format,
-        time_unit and choice("time unit", time_unit, UNITS),
-    )
-    network = None if sites is None else places.read_sites(sites, reading)
-    if topology is not None:
-        graph = read_topology(topology, reading)
-        network = graph if network is None else with_sites(graph, network)
-    known = None if network is None else network.names
-    requests = None if trace is None else read_trace(trace, known, slot_seconds, reading)
+    of_trace = {"slot": slot_seconds, "start": start, "end": end}
+    switches = {
+        "one-service": one_service,
+        "service-columns": service_columns,
+        "drop-blank-service": drop_blank_service,
+    }
+    for flag, value in (of_trace | {flag: on or None for flag, on in switches.items()}).items():
+        if value is not None and trace is None:
+            raise InputError(f"--{flag} is for reading a trace; it needs --trace")
+    if one_service and service_columns:
+        raise InputError("--one-service and --service-columns exclude each other; drop one")
+    with contextlib.ExitStack() as cleanup:
+        reading = Reading(
+            columns={
+                role: list(map(str, [names] if isinstance(names, str | int) else names))
+                for role, names in (columns or {}).items()
+            },
+            encoding=encoding,
+            decimal=decimal and choice("decimal mark", decimal, (".", ",")),
+            time_format=time_format,
+            time_unit=time_unit and choice("time unit", time_unit, [*UNITS, "slot"]),
+            slot_seconds=None
+            if slot_seconds is None
+            else number("slot", slot_seconds, positive=True),
+            start=start,
+            end=end,
+            one_service=one_service,
+            service_columns=service_columns,
+            drop_blank_service=drop_blank_service,
+            progress=progress,
+            cleanup=cleanup,
+        )
+        network = None if sites is None else places.read_sites(sites, reading)
+        if topology is not None:
+            graph = read_topology(topology, reading)
+            network = graph if network is None else with_sites(graph, network)
+        # Users come before the trace, so that positions of coordinates go to them first.
+        weights = (
+            None if users is None else places.read_users(users, network or Network([]), reading)
+        )
+        requests = None if trace is None else read_trace(trace, network, users is not None, reading)
     network = network or _network_for(requests, nodes)
-    weights = None if users is None else places.read_users(users, network, reading)
-    for name in (name for names in reading.columns.values() for name in names):
-        if simplified(name) not in reading.used_columns:
-            raise InputError(f"no file has a column {name!r} in that role; correct --column")
+    _check_columns_were_met(reading)
     if weights is not None and requests is not None and requests.node is not None:
         raise InputError("the trace already says where requests arrive; drop --users")
 
     assembly = Assembly(network, requests, reading, integer("seed", seed), options)
     assembly.choose(nodes, services)
-    if network.links is None and network.points is not None:
+    by_radius = network.links is None and network.points is not None
+    if by_radius:
         assembly.link_within(number("radius", RADIUS_M if radius_m is None else radius_m))
-    return Imported(assembly.build(weights), reading.notes)
+    scenario = assembly.build(weights)
+    rate = options.get("arrival_rate", None if requests else ScenarioGenerator.arrival_rate)
+    doubts = [
+        *reading.warnings,
+        *fitness.link_warnings(scenario, assembly.network.points if by_radius else None),
+        *fitness.load_warnings(scenario, rate),
+    ]
+    for doubt in doubts:
+        warnings.warn(printable(doubt), stacklevel=2)
+    return Imported(scenario, reading.notes + [f"Warning: {doubt}" for doubt in doubts])
+
+
+def _check_columns_were_met(reading: Reading) -> None:
+    for role, names in reading.columns.items():
+        for name in names:
+            if (role, simplified(name)) not in reading.used_columns:
+                hint = ". A position counts from 1, in a file whose header does not do without it"
+                raise InputError(
+                    f"no file has a column {name!r} in the role {role}; correct --column"
+                    + hint * name.isdecimal()
+                )
 
 
 def _network_for(requests: Requests | None, nodes: Selection) -> Network:

@@ -1,61 +1,212 @@
-"""Recognising columns by their usual names."""
+"""What each column of a table means. Nothing else gives a column its role."""
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import re
-import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Iterable
 
 from mec_env.checks import InputError
-from mec_env.importing.reading import Reading
-
-_NODES = (
-    "nodeid node siteid site stationid station basestation cellid cell serverid server edge edgeid"
+from mec_env.importing.headers import Header
+from mec_env.importing.names import (
+    NAMES,
+    TIME_OF_DAY,
+    UNIT_WORDS,
+    is_measure,
+    shows_time,
+    simplified,
 )
-# Each role's names without case or punctuation, in ranks. Two columns of one rank are ambiguous.
-NAMES = {
-    "site": (_NODES, "id", "name sitename nodename label"),
-    "latitude": ("latitude lat latitudedeg latdeg",),
-    "longitude": ("longitude lon lng long longitudedeg londeg",),
-    "x": ("x xm easting",),
-    "y": ("y ym northing",),
-    "storage_gb": ("storagegb",),
-    "gcycles_per_s": ("gcyclespers",),
-    "lan_delay_s": ("landelays",),
-    "weight": ("weight users population count",),
-    "time": (
-        "timestamp time datetime ts epoch unixtime times timems timestampms timeutc timestamputc",
-        "starttime arrivaltime eventtime requesttime createdat slot minute hour second seconds t",
-        "date day",
-    ),
-    "date": ("date day",),
-    "service": (
-        "service serviceid servicename hashfunction function functionid functionname func",
-        "app appid application hashapp content contentid item itemid object objectid",
-    ),
-    "node": (_NODES + " sitename nodename",),
-    "count": ("count counts requests requestcount numrequests invocations calls hits tasks n",),
-}
+from mec_env.importing.reading import Reading, column_flag
+
+WITHIN_DAY = ("time", "second", "minute", "hour")
+DAYS = ("date", "day")
+TIME_ROLES = (*WITHIN_DAY, *DAYS, "month", "year")  # from the finest
+DEGREES, METRES = ("latitude", "longitude"), ("x", "y")
+_WHOLE = re.compile(r"\d{1,9}([.,]0+)?|\d[.,]\d+[eE]\+?0?\d")
+_STEP = re.compile(r"([a-z]{2,}(?=-)|[a-z]+(?!-))[ _.-]?(\d{1,9})")  # not `t-1`, which is a lag
+_STEP_UNITS = UNIT_WORDS | {"m": "min", "h": "h", "d": "day", "t": "slot", "interval": "slot"}
+_TOTALS = ("total", "grandtotal", "sum", "all")
 
 
-def simplified(name: str) -> str:
-    """A name without case, spaces or punctuation."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+@dataclasses.dataclass
+class Layout:
+    """The meaning of the columns under a header.
+
+    Attributes:
+        roles: the column of each role that has one; `chosen` are the roles that the user gave.
+        counts: many columns of counts, if the header runs `across` "time", "service" or "node".
+        numbers: across time, their numbers in `unit` ("" if they name none), or None for texts.
+        app_names_service: the same name in two apps is two services.
+        lacks: the roles for want of which this header will not do.
+    """
+
+    header: Header
+    given: dict[str, list[str]]
+    roles: dict[str, int] = dataclasses.field(default_factory=dict)
+    chosen: set[str] = dataclasses.field(default_factory=set)
+    counts: list[int] = dataclasses.field(default_factory=list)
+    across: str | None = None
+    numbers: list[int] | None = None
+    unit: str = ""
+    app_names_service: bool = False
+    lacks: tuple[str, ...] = ()
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The roles of the coordinates, if there are any."""
+        return next((pair for pair in (DEGREES, METRES) if pair[0] in self.roles), ())
+
+    @property
+    def free(self) -> list[int]:
+        """The columns that have a name, and neither a meaning nor the user's word to be ignored."""
+        ignored = set(map(simplified, self.given.get("ignore", [])))
+        used, header = {*self.roles.values(), *self.counts}, self.header
+        named = (index for index, name in enumerate(header.names) if name and index not in used)
+        return [i for i in named if ignored.isdisjoint([header.keys[i], header.spelt(i)])]
+
+    def has(self, roles: Iterable[str]) -> bool:
+        """Whether any of some roles has a column."""
+        return not self.roles.keys().isdisjoint(roles)
+
+    def key(self, role: str) -> str | None:
+        """The simplified name of a role's column."""
+        return self.header.keys[self.roles[role]] if role in self.roles else None
 
 
-def find_column(header: list[str], role: str, reading: Reading) -> int | None:
-    """The column that plays a role: one that the user named, or else one with a usual name."""
-    names = list(map(simplified, header))
-    given = [[simplified(name)] for name in reading.columns.get(role, [])]
-    taken = {
-        simplified(n) for other, listed in reading.columns.items() if other != role for n in listed
-    }
-    for rank in given + [set(usual.split()) - taken for usual in NAMES[role]]:
-        found = [index for index, name in enumerate(names) if name in rank]
-        if len(found) > 1:
-            first, second = (header[index] for index in found[:2])
-            raise InputError(
-                f"both {first!r} and {second!r} could be the {role}; use --column {role}=NAME"
-            )
-        if found:
-            return found[0]
-    return None
+def place_layout(header: Header, reading: Reading, others: list[str]) -> Layout:
+    """Coordinates, and any of some other roles."""
+    layout = Layout(header, reading.columns)
+    _find_coordinates(layout)
+    if layout.axes:
+        _find(layout, others)
+    else:
+        layout.lacks = DEGREES
+    return layout
+
+
+def trace_layout(header: Header, reading: Reading, nodes: Collection[str]) -> Layout:
+    """A time and a service: each in a column, or spread across the header."""
+    layout = Layout(header, reading.columns)
+    roles = layout.roles
+    _find(layout, [] if reading.service_columns else ["service"])
+    if not roles and not header.likeliest:  # a title too may have a word of time in it
+        return dataclasses.replace(layout, lacks=("service",))
+    _find(layout, TIME_ROLES)
+    if "date" in roles:
+        roles.pop("day", None)
+    if layout.key("minute") == "min" and "max" in header.keys and "minute" not in layout.chosen:
+        del roles["minute"]
+    if not reading.service_columns:
+        _times_across(layout)
+    timed = layout.across == "time" or layout.has(WITHIN_DAY + DAYS)
+    if timed or header.likeliest:
+        _find(
+            layout, ["node"] + ["count"] * (layout.across is None and not reading.service_columns)
+        )
+    if "node" not in roles:
+        with contextlib.suppress(InputError):  # ambiguous ones are left for a warning
+            _find_coordinates(layout)
+    if reading.one_service:
+        roles.pop("service", None)
+    elif "service" in roles:
+        _find_app(layout)
+    elif timed and layout.across is None:
+        _names_across(layout, reading.service_columns, nodes)
+    served = "service" in roles or reading.one_service or layout.across in ("service", "node")
+    layout.lacks = ("service",) * (not served) + ("time",) * (not timed)
+    return layout
+
+
+def _find(layout: Layout, roles: Iterable[str]) -> None:
+    """Give each role its column, if any: by position, by the user's name, or by a usual name."""
+    header = layout.header
+    for role in roles:
+        if role in header.positions:
+            layout.roles[role] = header.positions[role]
+            layout.chosen.add(role)
+            continue
+        given = [{simplified(name)} for name in layout.given.get(role, []) if header.may_be(name)]
+        others = (names for other, names in layout.given.items() if other != role)
+        taken = {simplified(name) for names in others for name in names}
+        taken |= {header.keys[index] for index in header.positions.values()}
+        for rank in given + [set(usual.split()) - taken for usual in NAMES[role]]:
+            if rank.isdisjoint(header.keys):
+                continue
+            first, *more = (index for index, key in enumerate(header.keys) if key in rank)
+            if more:
+                names = header.names[first], header.names[more[0]]
+                fix = f"use --column {role}=NAME, such as {column_flag(role, names[0])}"
+                raise InputError(
+                    f"both {names[0]!r} and {names[1]!r} could be the {role}; "
+                    + ("rename one" if header.keys[first] == header.keys[more[0]] else fix)
+                )
+            layout.roles[role] = first
+            layout.chosen |= {role} if rank in given else set()
+            break
+
+
+def _find_coordinates(layout: Layout) -> None:
+    """Degrees, or else metres. Half a pair is none."""
+    for pair in (DEGREES, METRES):
+        _find(found := Layout(layout.header, layout.given), pair)
+        if len(found.roles) == 2:
+            layout.roles |= found.roles
+            return
+
+
+def _find_app(layout: Layout) -> None:
+    """A function belongs to its app. A service or an item may be one that several apps use."""
+    _find(layout, ["app"])
+    if layout.roles.get("app") == layout.roles["service"]:
+        del layout.roles["app"]
+    shared = str(layout.key("service")).startswith(("service", "content", "item", "object"))
+    layout.app_names_service = not shared or "app" in layout.chosen
+
+
+def _times_across(layout: Layout) -> None:
+    """Find columns such as `1`, `minute_1`, `00:05` or `2024-05-06`."""
+    header, families = layout.header, defaultdict[str, dict[int, int]](dict)
+    for index in layout.free:
+        name = header.names[index]
+        if _WHOLE.fullmatch(name):
+            families[""][index] = int(float(name.replace(",", ".")))
+        elif (step := _STEP.fullmatch(name.casefold())) and step[1] in _STEP_UNITS:
+            families[step[1]][index] = int(step[2])
+        elif shows_time(name) and not header.holds(index, shows_time):
+            families[":" if TIME_OF_DAY.fullmatch(name) else "date"][index] = 0
+    prefix = max(families, key=lambda prefix: len(families[prefix]), default="")
+    unit = _STEP_UNITS.get(prefix, "")
+    # Beside a row's own time, `t1` or `day_1` is some other value, and with no column for the
+    # service, numbers are the names of services.
+    clear = prefix == ":" or (len(prefix) > 2 and unit in ("s", "min", "h"))
+    clear |= prefix == "" and "service" in layout.roles
+    if len(families[prefix]) < 2 or (layout.has(WITHIN_DAY) and not clear) or header.is_data:
+        return
+    counted = not set(NAMES["count"][0].split()).isdisjoint(header.keys)
+    if prefix and counted and layout.has(WITHIN_DAY + DAYS) and not clear:
+        return
+    layout.across, layout.counts, layout.unit = "time", list(families[prefix]), unit
+    layout.numbers = None if prefix in (":", "date") else list(families[prefix].values())
+    for role in layout.roles.keys() & TIME_ROLES:  # `created_at` is not when a row's counts begin
+        vague = role == "time" and layout.key(role) not in NAMES[role][0].split()
+        if prefix == "date" or (vague and role not in layout.chosen):
+            del layout.roles[role]
+
+
+def _names_across(layout: Layout, asked: bool, nodes: Collection[str]) -> None:
+    """Take all other columns for services, or nodes: if asked, or if all hold plain counts."""
+    header = layout.header
+    columns = [index for index in layout.free if header.keys[index] not in _TOTALS]
+    if not asked:
+        columns = [index for index in columns if header.hint(index) not in TIME_ROLES]
+        plain = (
+            header.holds(i, _WHOLE.fullmatch) and not is_measure(header.names[i]) for i in columns
+        )
+        if len(columns) < 2 or "count" in layout.roles or not all(plain):
+            return
+    known = set(map(simplified, nodes))
+    at_nodes = "node" not in layout.roles and all(header.keys[i] in known for i in columns)
+    if columns:
+        layout.across, layout.counts = "node" if at_nodes and not asked else "service", columns

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import re
 
@@ -11,6 +12,7 @@ from mec_env.checks import LARGEST, Floats
 from mec_env.importing.tables import Cells
 
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_BARE = re.compile(r"[-+.0-9eE]*")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[., '])\d{3}((?P=mark)\d{3})*(?P<rest>[.,]\d+)?")
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _SIGNS = _FULL_WIDTH | str.maketrans(
@@ -40,13 +42,16 @@ def numbers_of(
 ) -> Floats:
     """Each row's number, from `low` to `high`. Without `grouping`, any mark is a decimal one."""
     given = cells.table.reading.decimal
-    decimal = given or ("," if cells.table.delimiter == ";" else ".")
-    values = np.empty(len(cells.texts))
-    for index, text in enumerate(cells.texts):
+    decimal = given or ("," if cells.table.header.delimiter == ";" else ".")
+    values = np.full(len(cells.texts), np.nan)
+    if (decimal == "." or not grouping) and _BARE.fullmatch("".join(cells.texts)):
+        with contextlib.suppress(ValueError):  # the usual case, read at once
+            values = np.fromiter(map(float, cells.texts), np.float64)
+    for index in np.flatnonzero(~np.isfinite(values)).tolist():
         try:
-            values[index] = read_number(text, decimal, given is not None, grouping)
+            values[index] = read_number(cells.texts[index], decimal, given is not None, grouping)
         except ValueError as error:
             raise cells.error(index, str(error)) from None
-    for index in np.flatnonzero((values < low) | (values > high))[:1]:
-        raise cells.error(int(index), f"it must be from {low:g} to {high:g}{hint}")
+    for index in np.flatnonzero((values < low) | (values > high))[:1].tolist():
+        raise cells.error(index, f"it must be from {low:g} to {high:g}{hint}")
     return np.asarray(values[cells.codes])

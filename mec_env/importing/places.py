@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.cluster.hierarchy import linkage
 from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
 
 from mec_env.checks import LARGEST, Floats, InputError
 from mec_env.files import PathLike
+from mec_env.importing.columns import place_layout
+from mec_env.importing.names import cleaned
 from mec_env.importing.numbers import numbers_of
-from mec_env.importing.reading import Reading
-from mec_env.importing.tables import Table
+from mec_env.importing.reading import Reading, column_flag
+from mec_env.importing.tables import Chunk, Table
 from mec_env.scenario.fields import NODE_COLUMNS
 from mec_env.scenario.links import Pairs
 
 EARTH_RADIUS_M = 6_371_008.8
+_FAR_M = 50_000.0  # or the width of the network, if that is more
 
 
 @dataclasses.dataclass
@@ -71,74 +79,145 @@ def links_within(points: Floats, radius_m: float) -> Pairs:
     return np.asarray(KDTree(points).query_pairs(radius_m, output_type="ndarray"), np.int64)
 
 
-def _axes(table: Table) -> tuple[int, int, bool] | None:
-    """The two coordinate columns, and whether they are degrees."""
-    for roles in (("latitude", "longitude"), ("x", "y")):
-        first, second = map(table.find, roles)
-        if first is not None and second is not None:
-            return first, second, roles[0] == "latitude"
-    return None
+def connecting_radius(points: Floats) -> float:
+    """The least radius at which every point can reach every other through links."""
+    longest = float(linkage(pdist(points), "single")[:, 2].max())
+    if points.shape[1] == 2:
+        return longest
+    return 2 * EARTH_RADIUS_M * math.asin(min(longest / (2 * EARTH_RADIUS_M), 1.0))
 
 
-def _read_points(
-    path: PathLike, reading: Reading, roles: list[str]
-) -> tuple[Floats, dict[str, Any]]:
-    """A table's points, and the cells of those other roles that it has."""
-    table = Table(
-        path, reading, "latitude and longitude, or x and y", lambda t: _axes(t) is not None
-    )
-    first, second, degrees = _axes(table) or (0, 0, False)
-    found = {role: column for role in roles if (column := table.find(role)) is not None}
-    chunk, rows = table.whole()
-    one, two = table.cells(chunk, rows, first), table.cells(chunk, rows, second)
-    if degrees:
-        latitude = numbers_of(one, -90, 90, grouping=False, hint=". Are the two columns swapped?")
-        points = on_globe(latitude, numbers_of(two, -180, 360, grouping=False))
-    else:
-        points = np.column_stack([numbers_of(cells, -LARGEST) for cells in (one, two)])
-        if 0 < np.ptp(points, axis=0).max() < 1:
-            raise InputError(
-                f"{table.file}: {one.name} and {two.name} span less than a metre; if they are "
-                f"degrees, give --column longitude={one.name} --column latitude={two.name}"
+class Nearest:
+    """Finds the nearest spot at which nodes stand. Nodes at one spot share what comes to it."""
+
+    def __init__(self, network: Network) -> None:
+        assert network.points is not None
+        placed = np.flatnonzero(~np.isnan(network.points[:, 0]))
+        spots, spot_of = np.unique(network.points[placed], axis=0, return_inverse=True)
+        self._tree, self._sizes = KDTree(spots), np.bincount(spot_of)
+        self._nodes = placed[np.argsort(spot_of, kind="stable")].astype(np.int32)
+        self._far_m = max(_FAR_M, float(np.linalg.norm(np.ptp(spots, axis=0))))
+        self._distances, self._far_rows = list[Floats](), list[Any]()
+
+    def spots(self, points: Floats, rows: NDArray[np.int32]) -> NDArray[np.int32]:
+        """The spot nearest to each point. `rows` are their numbers in a file."""
+        distances, nearest = self._tree.query(points)
+        self._distances.append(distances)
+        self._far_rows.append(rows[distances > self._far_m])
+        return np.asarray(nearest, np.int32)
+
+    def shared(self, spots: NDArray[np.int32]) -> tuple[Any, NDArray[np.int32], Any]:
+        """For each node at each of some spots: the spot's index, the node, and how many share."""
+        sizes = self._sizes[spots]
+        index = np.repeat(np.arange(len(spots)), sizes)
+        last = (np.cumsum(self._sizes)[spots] - np.cumsum(sizes))[index]
+        return index, self._nodes[last + np.arange(len(index))], sizes[index]
+
+    def tell(self, what: str, table: Table) -> None:
+        """Say how far the points were from their nodes."""
+        distances, far = np.concatenate(self._distances), np.concatenate(self._far_rows)
+        table.reading.note(
+            f"{what} are {np.median(distances):,.0f} m from their nearest node at the median, and "
+            f"{distances.max():,.0f} m at most"
+        )
+        if len(far):
+            table.reading.warn(
+                f"{table.file.name}: {len(far):,} rows, the first of them row {far[0]}, are over "
+                f"{self._far_m / 1e3:,.0f} km from every node, and still count at the nearest; "
+                "look for swapped or missing coordinates"
             )
-        reading.note(f"{table.file.name}: {one.name} and {two.name} were read as metres")
-    return points, {role: table.cells(chunk, rows, column) for role, column in found.items()}
+
+
+def points_of(chunk: Chunk) -> Floats:
+    """The points in a table's columns of coordinates."""
+    one, two = map(chunk.cells, axes := chunk.table.layout.axes)
+    if axes[0] == "latitude":
+        latitude = numbers_of(one, -90, 90, grouping=False, hint=". Are the two columns swapped?")
+        return on_globe(latitude, numbers_of(two, -180, 360, grouping=False))
+    chunk.table.reading.note(
+        f"{chunk.table.file.name}: {one.name} and {two.name} were read as metres"
+    )
+    return np.column_stack([numbers_of(cells, -LARGEST) for cells in (one, two)])
+
+
+def _read_points(path: PathLike, reading: Reading, roles: list[str]) -> tuple[Floats, Chunk]:
+    """A table's points, and its rows, in which any of some other roles have been found."""
+    table = Table(path, reading, functools.partial(place_layout, others=roles))
+    points = points_of(chunk := table.whole())
+    if points.shape[1] == 2 and 0 < np.ptp(points, axis=0).max() < 1:
+        x, y = map(table.name_of, "xy")
+        raise InputError(
+            f"{table.file}: {x} and {y} span less than a metre; if they are degrees, "
+            f"give {column_flag('longitude', x)} {column_flag('latitude', y)}"
+        )
+    return points, chunk
 
 
 def read_sites(path: PathLike, reading: Reading) -> Network:
     """Sites with their names, and any of storage, CPU and LAN delay that the file has."""
-    points, cells = _read_points(path, reading, ["site", *(column.key for column in NODE_COLUMNS)])
+    points, chunk = _read_points(path, reading, ["site", *(column.key for column in NODE_COLUMNS)])
+    roles, file = chunk.table.layout.roles, chunk.table.file
+    given = [column for column in NODE_COLUMNS if column.key in roles]
+    measured = {column.attribute: numbers_of(chunk.cells(column.key)) for column in given}
     names = [f"n{index}" for index in range(len(points))]
-    if ids := cells.get("site"):
-        names, seen = [ids.texts[code] for code in ids.codes], dict[str, int]()
-        for name, row in zip(names, ids.rows, strict=True):
-            if seen.setdefault(name, row) != row:
-                raise InputError(
-                    f"{path}, row {row}: {ids.name} {name!r} is in row {seen[name]} too; "
-                    "keep one, or name sites by another column with --column site=NAME"
-                )
-    measured = {c.attribute: numbers_of(cells[c.key]) for c in NODE_COLUMNS if c.key in cells}
-    return Network(names, points, measured=measured)
+    if "site" in roles:
+        ids = chunk.cells("site")
+        names = [ids.texts[code] for code in ids.codes]
+    seen: dict[str, int] = {}
+    first = np.array([seen.setdefault(name, index) for index, name in enumerate(names)])
+    for what, values in {
+        "position": points,
+        **{c.key: measured[c.attribute] for c in given},
+    }.items():
+        for index in np.flatnonzero((values != values[first]).reshape(len(names), -1).any(axis=1)):
+            name = chunk.table.name_of("site")
+            other = _naming(chunk, np.arange(len(names)))
+            fix = column_flag("site", other) if other else column_flag("ignore", name)
+            raise InputError(
+                f"{file}, row {chunk.rows[index]}: {name} {names[index]!r} is in row "
+                f"{chunk.rows[first[index]]} too, with another {what}; keep one, or give {fix} to "
+                "make each row a site"
+            )
+    if len(seen) < len(names):
+        reading.note(
+            f"{file.name}: {len(names):,} rows are {len(seen):,} sites, as sectors of one mast "
+            "have one name and position"
+        )
+    spots, spot_of = np.unique(points, axis=0, return_inverse=True)
+    if len(spots) < len(seen):
+        mast = _naming(chunk, spot_of)
+        reading.warn(
+            f"{file.name}: {len(seen):,} sites stand at only {len(spots):,} positions; if they are "
+            "sectors, " + (f"give {column_flag('site', mast)}" if mast else "name each by its mast")
+        )
+    return Network(names, points, measured=measured).subset(np.unique(first))
+
+
+def _naming(chunk: Chunk, groups: NDArray[Any]) -> str | None:
+    """An unused column that has one name for each group of rows, and each group its own."""
+    table, count = chunk.table, len(set(groups))
+    for index, name in enumerate(table.header.names):
+        if name and index not in table.layout.roles.values():
+            texts = list(map(cleaned, chunk.texts[:, index]))
+            if all(texts) and len(set(texts)) == len(set(zip(texts, groups, strict=True))) == count:
+                return table.header.spelt(index)
+    return None
 
 
 def read_users(path: PathLike, network: Network, reading: Reading) -> Floats:
     """(N,) the users, or their weights, whose nearest node each one is."""
-    points, cells = _read_points(path, reading, ["weight"])
+    points, chunk = _read_points(path, reading, ["weight"])
     if network.points is None:
         raise InputError(
             "users need nodes with coordinates; give --sites, or a topology that has them"
         )
     if points.shape[1] != network.points.shape[1]:
         raise InputError(f"{path}: users and nodes must both be in degrees, or both in metres")
-    placed = np.flatnonzero(~np.isnan(network.points[:, 0]))
-    sites, site_of = np.unique(network.points[placed], axis=0, return_inverse=True)
-    distances, nearest = KDTree(sites).query(points)
-    weights = numbers_of(cells["weight"]) if "weight" in cells else np.ones(len(points))
-    users = np.zeros(len(network.names))
-    # Nodes at one spot share its users equally.
-    users[placed] = (np.bincount(nearest, weights, len(sites)) / np.bincount(site_of))[site_of]
-    reading.note(
-        f"users are {np.median(distances):,.0f} m from their nearest node at the median, and "
-        f"{distances.max():,.0f} m at most; {np.sum(users == 0)} nodes have none, and so no demand"
-    )
-    return users
+    weighted, nearest = "weight" in chunk.table.layout.roles, Nearest(network)
+    weights = numbers_of(chunk.cells("weight")) if weighted else np.ones(len(points))
+    totals = np.bincount(nearest.spots(points, chunk.rows), weights)
+    spot, node, sharers = nearest.shared(np.arange(len(totals), dtype=np.int32))
+    users = np.bincount(node, totals[spot] / sharers, len(network.names))
+    nearest.tell("users", chunk.table)
+    reading.note(f"{np.sum(users == 0)} nodes have no users, and so no demand")
+    return np.asarray(users, np.float64)

@@ -1,44 +1,51 @@
-"""Reading a delimited table in chunks, with the row of every cell."""
+"""Reading a table in chunks, with the row of every cell."""
 
 from __future__ import annotations
 
 import csv
+import io
 import itertools
-import unicodedata
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from mec_env.checks import InputError
-from mec_env.files import PathLike, existing_file
-from mec_env.importing.columns import find_column, simplified
-from mec_env.importing.reading import MAX_BYTES, Reading
+from mec_env.files import PathLike
+from mec_env.importing import headers
+from mec_env.importing.advice import refusal
+from mec_env.importing.columns import Layout
+from mec_env.importing.encodings import encoding_of
+from mec_env.importing.headers import Header
+from mec_env.importing.names import cleaned
+from mec_env.importing.reading import Reading
+from mec_env.importing.sources import unpacked
 
-_DELIMITERS = ",;\t| "
-_MOST_TITLE_ROWS = 50
+MAX_BYTES = 2**30
 _CHUNK_CELLS = 200_000
-
-
-def cleaned(cell: str) -> str:
-    """A cell without the spaces and invisible marks that editors leave around it."""
-    cell = cell.strip().rstrip("\0")
-    return (
-        cell if cell.isascii() else unicodedata.normalize("NFC", cell.strip("\ufeff\u200b").strip())
-    )
+_STAND_IN = "\x1f"  # for "::", as the csv module splits at one character
 
 
 class Cells:
     """Part of one column: its distinct texts, and which of them each row has."""
 
-    def __init__(self, table: Table, name: str, texts: Any, rows: NDArray[np.int64]) -> None:
+    def __init__(
+        self,
+        table: Table,
+        name: str,
+        texts: Any,
+        rows: NDArray[np.int32],
+        if_blank: str | None = "fill it in, or remove the row",
+    ) -> None:
         self.table, self.name, self.rows = table, name, rows
         self.codes, distinct = pd.factorize(np.ravel(texts))
-        self.texts = [cleaned(text) for text in distinct]
-        if "" in self.texts:
-            raise self.error(self.texts.index(""), "fill it in, or remove the row")
+        joined = "".join(distinct := distinct.tolist())
+        plain = joined.isascii() and "\0" not in joined
+        self.texts: list[str] = list(map(str.strip if plain else cleaned, distinct))
+        if if_blank is not None and "" in self.texts:
+            raise self.error(self.texts.index(""), if_blank)
 
     def error(self, text: int, cause: str) -> InputError:
         """The error for the first row that has one of the distinct texts."""
@@ -47,38 +54,75 @@ class Cells:
         return InputError(f"{self.table.file}, row {row}: {self.name} is {shown}; {cause}")
 
 
+class Chunk(NamedTuple):
+    """Some rows of a table: (rows, columns) texts, and the number of each row."""
+
+    table: Table
+    texts: NDArray[np.object_]
+    rows: NDArray[np.int32]
+
+    def cells(self, role: str, **options: Any) -> Cells:
+        """The column that plays a role."""
+        texts = self.texts[:, self.table.layout.roles[role]]
+        return Cells(self.table, self.table.name_of(role), texts, self.rows, **options)
+
+
 class Table:
-    """A CSV whose encoding, delimiter and header row have been found. Rows count from 1."""
+    """A table whose encoding, delimiter, header and layout have been found. Rows count from 1."""
 
     def __init__(
-        self, path: PathLike, reading: Reading, needs: str, fits: Callable[[Table], bool]
+        self, path: PathLike, reading: Reading, layout_of: Callable[[Header, Reading], Layout]
     ) -> None:
-        """`fits` says whether a table's `header` has the columns that `needs` describes."""
-        self.file, self.reading = existing_file(path, MAX_BYTES), reading
-        self.encoding, self.header = reading.encoding_of(self.file), list[str]()
-        self._used: set[int] = set()
-        widest: list[str] = []
-        for self.delimiter in _DELIMITERS:
-            rows = itertools.islice(self._records(strict=False), _MOST_TITLE_ROWS)
-            for self.header_row, row in enumerate(rows, 1):
-                self.header = [cleaned(cell) for cell in row]
-                self._used.clear()
-                if fits(self):
-                    return
-                if self.delimiter != " " and len(self.header) > len(widest):
-                    widest = self.header
-        raise InputError(
-            f"{self.file}: no header with {needs} in the first {_MOST_TITLE_ROWS} rows; the widest "
-            f"has {', '.join(repr(name[:30]) for name in widest[:12]) or 'nothing'}. "
-            "Add a header, or name columns with --column ROLE=NAME"
-        )
+        source = unpacked(path, MAX_BYTES, reading)
+        (self.file, self._text), self.reading = source, reading
+        self.encoding = encoding_of(source, reading)
+        self.layout = self._first_fitting(layout_of)
+        self.header = self.layout.header
+        self._claim_columns()
 
-    def _records(self, strict: bool) -> Iterator[list[str]]:
-        with self.file.open(encoding=self.encoding, newline="") as stream:
-            lines = (line.rstrip("\x1a") for line in stream)
-            reader = csv.reader(
-                lines, delimiter=self.delimiter, skipinitialspace=True, strict=strict
-            )
+    def _first_fitting(self, layout_of: Callable[[Header, Reading], Layout]) -> Layout:
+        likeliest = None
+        for header in headers.candidates(self._first_rows, self.reading.columns):
+            try:
+                layout = layout_of(header, self.reading)
+            except InputError as error:
+                raise InputError(f"{self.file}, row {header.row}: {error}") from None
+            if not layout.lacks:
+                return layout
+            likeliest = layout if header.likeliest else likeliest
+        raise InputError(f"{self.file}: {refusal(likeliest) if likeliest else 'it has no rows'}")
+
+    def _claim_columns(self) -> None:
+        """Record which of the user's names were met. A position serves one file only."""
+        header, given = self.header, self.reading.columns
+        self.reading.used_columns |= {
+            ("ignore", key) for i, own in enumerate(header.keys) for key in (own, header.spelt(i))
+        }
+        for role, index in self.layout.roles.items():
+            self.reading.used_columns.add((role, header.keys[index]))
+            if role in header.positions:
+                width = len(header.names)
+                given[role].remove(
+                    next(n for n in given[role] if headers.position(n, width) == index)
+                )
+
+    def name_of(self, role: str) -> str:
+        """The name of the column that plays a role."""
+        return self.header.names[self.layout.roles[role]]
+
+    def _first_rows(self, delimiter: str) -> list[list[str]]:
+        return list(itertools.islice(self._records(delimiter, strict=False), headers.FIRST_ROWS))
+
+    def _records(self, delimiter: str, strict: bool) -> Iterator[list[str]]:
+        with (
+            self._text.open("rb") as raw,
+            io.TextIOWrapper(raw, self.encoding, newline="") as stream,
+        ):
+            self._position = raw.tell
+            lines: Iterator[str] = map(str.rstrip, stream, itertools.repeat("\x1a"))
+            if delimiter == "::":
+                lines, delimiter = (line.replace("::", _STAND_IN) for line in lines), _STAND_IN
+            reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
             try:
                 yield from reader
             except csv.Error as error:
@@ -93,72 +137,60 @@ class Table:
                     "the file may be cut short, or need --encoding"
                 ) from None
 
-    def find(self, role: str) -> int | None:
-        """The column that plays a role, if any."""
-        try:
-            index = find_column(self.header, role, self.reading)
-        except InputError as error:
-            raise InputError(f"{self.file}, row {self.header_row}: {error}") from None
-        if index is not None:
-            self.use([index])
-        return index
-
-    def use(self, columns: Sequence[int]) -> None:
-        """Record that some columns are read."""
-        self._used.update(columns)
-        self.reading.used_columns.update(simplified(self.header[index]) for index in columns)
-
-    def cells(self, chunk: NDArray[np.object_], rows: NDArray[np.int64], column: int) -> Cells:
-        """One column of a chunk."""
-        return Cells(self, self.header[column], chunk[:, column], rows)
-
-    def chunks(self) -> Iterator[tuple[NDArray[np.object_], NDArray[np.int64]]]:
-        """The rows under the header as (rows, columns) texts, with their row numbers."""
-        width = max(index for index, name in enumerate(self.header) if name) + 1
-        marker, key = min(self._used), self.header[min(self._used)]
+    def chunks(self) -> Iterator[Chunk]:
+        """The rows under the header."""
+        names, size = self.header.names, self._text.stat().st_size
+        width = max(index for index, name in enumerate(names) if name) + 1
+        used = {*self.layout.roles.values(), *self.layout.counts}
+        marker, key = min(used), names[min(used)]
         cells: list[str] = []
         numbers: list[int] = []
         total = repeats = 0
-        records = enumerate(self._records(strict=True), 1)
-        for number, row in itertools.islice(records, self.header_row, None):
+        records = enumerate(self._records(self.header.delimiter, strict=True), 1)
+        for number, row in itertools.islice(records, self.header.row, None):
             if len(row) != width:
                 row = self._fitted(row, width, number)
             text = row[marker].strip()
             if not text and not "".join(row).strip():
                 continue
-            if text.lstrip("\ufeff") == key and list(map(cleaned, row)) == self.header[:width]:
+            if key in text and list(map(cleaned, row)) == names[:width]:
                 repeats += 1
                 continue
             cells += row
             numbers.append(number)
-            total += 1
             if len(cells) >= _CHUNK_CELLS:
-                yield np.array(cells, object).reshape(-1, width), np.array(numbers)
-                cells, numbers = [], []
-        if total == 0:
+                self.reading.report("reading", self.file, self._position(), size)
+                yield self._chunk(cells, numbers)
+                cells, numbers, total = [], [], total + len(numbers)
+        if total + len(numbers) == 0:
             raise InputError(
-                f"{self.file}: there are no rows under the header in row {self.header_row}"
+                f"{self.file}: there are no rows under the header in row {self.header.row}"
             )
         if numbers:
-            yield np.array(cells, object).reshape(-1, width), np.array(numbers)
-        unused = [
-            name for index, name in enumerate(self.header) if name and index not in self._used
-        ]
+            yield self._chunk(cells, numbers)
+        self.reading.report("reading", self.file, size, size)
+        unused = [name for index, name in enumerate(names) if name and index not in used]
+        top = self.header.row
+        where = f"from row {top + 1}" if self.header.positions else f"under the header in row {top}"
         self.reading.note(
-            f"{self.file.name}: {total:,} rows under the header in row {self.header_row}"
+            f"{self.file.name}: {total + len(numbers):,} rows {where}"
             + f", beside {repeats} repeats of the header" * bool(repeats)
             + f"; not used: {', '.join(unused[:12])}{', ...' * (len(unused) > 12)}" * bool(unused)
         )
+
+    def _chunk(self, cells: list[str], numbers: list[int]) -> Chunk:
+        texts = np.fromiter(cells, object, len(cells)).reshape(len(numbers), -1)
+        return Chunk(self, texts, np.array(numbers, np.int32))
 
     def _fitted(self, row: list[str], width: int, number: int) -> list[str]:
         if "".join(row[width:]).strip():
             raise InputError(
                 f"{self.file}, row {number}: {len(row)} cells under a header of {width}; "
-                f"put quotes round a value that holds {self.delimiter!r}"
+                f"put quotes round a value that holds {self.header.delimiter!r}"
             )
         return (row + [""] * width)[:width]
 
-    def whole(self) -> tuple[NDArray[np.object_], NDArray[np.int64]]:
+    def whole(self) -> Chunk:
         """All chunks as one."""
-        chunks, rows = zip(*self.chunks(), strict=True)
-        return np.concatenate(chunks), np.concatenate(rows)
+        _, texts, rows = zip(*self.chunks(), strict=True)
+        return Chunk(self, np.concatenate(texts), np.concatenate(rows))

@@ -1,7 +1,8 @@
-"""Times as people write them, in seconds."""
+"""One column of times, as people write them, in seconds."""
 
 from __future__ import annotations
 
+import calendar
 import re
 import warnings
 from typing import Any
@@ -11,41 +12,73 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from mec_env.checks import Floats, InputError
-from mec_env.importing.columns import simplified
+from mec_env.importing.names import NUMBER, TIME_OF_DAY, UNIT_WORDS, UNITS, simplified, words
 from mec_env.importing.numbers import numbers_of
+from mec_env.importing.reading import Reading
 from mec_env.importing.tables import Cells
 
-UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0}
-_NAMED_UNITS = {"minute": "min", "hour": "h", "day": "day", "timems": "ms", "timestampms": "ms"}
+SLOT_SECONDS = 60.0
+DAY = UNITS["day"]
+_ROLE_UNITS = {"second": "s", "minute": "min", "hour": "h", "day": "day"}
 _EPOCHS = 3e8, 4.2e9  # 1979 to 2103, in seconds
 _SERIALS = 36_526, 55_000  # 2000 to 2050, in the days that spreadsheets count
-_NUMERIC = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
-_ZONE = re.compile(r":\d\d([.,]\d+)? ?(Z|[-+]\d\d(:?\d\d)?)$")
+_FROM_1900 = 2_208_988_800  # to 1970. A format without a date gives a time in 1900
+_DAY_DIGITS = r"(19|20)\d\d[01]\d[0-3]\d"
+_HOUR_DIGITS = re.compile(r"(19|20)?\d\d[01]\d[0-3]\d[0-2]\d")
+_CLOCK_DIGITS = {
+    "%H%M": re.compile(r"([01]?\d|2[0-3])?[0-5]\d|\d"),
+    "%H%M%S": re.compile(r"(([01]?\d|2[0-3])?[0-5]\d|\d)?[0-5]\d|\d"),
+}
+_ZONE = re.compile(r":\d\d(?:[.,]\d+)? ?(?:Z|[-+]\d\d(?::?\d\d)?)$", re.MULTILINE)
+_MIDNIGHT = re.compile(r"[^:]*[ T](0?0:00(:00([.,]0+)?)?([-+Z ].*)?|12:00(:00)? ?AM)")
+_MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
+
+
+def unit_seconds(unit: str, reading: Reading) -> float:
+    """The length of one of `UNITS`, or of a slot."""
+    return UNITS.get(unit) or reading.slot_seconds or SLOT_SECONDS
 
 
 class Clock:
-    """Reads one column of times. Its first chunk settles the form, and the others must keep it."""
+    """Reads one column of times. Its first chunk settles the form, and the others must keep it.
 
-    def __init__(self, slot_seconds: float) -> None:
-        self._slot_seconds = slot_seconds
-        self._unit: float | None = None
+    Attributes:
+        form: "number", "clock" for a time of day, or "date".
+        unit: seconds in one of its numbers; `assumed` if neither its name nor the user gave that.
+        dated: it tells the day on the calendar; `timed` if it tells a time of that day too.
+        formatted: it is read by the user's time format.
+    """
+
+    def __init__(self, role: str, unit: str | None, others: list[str]) -> None:
+        """`unit` is the user's, and `others` are the roles of the table's other times."""
+        self._role, self._given_unit, self._others = role, unit, others
+        self.form, self.unit = "", 1.0
+        self.assumed = self.dated = self.timed = self.formatted = self._zoned = False
         self._limits = 0.0, 1e20
         self._formats: list[str] = []
-        self._zoned = False
         self._doubt: InputError | None = None
         self._readings: list[dict[str, Floats]] = []
 
     def add(self, cells: Cells) -> None:
         """Read a chunk."""
+        if self._role == "month":
+            cells.texts = [str(_MONTHS.get(text[:3].lower(), text)) for text in cells.texts]
         if not self._readings:
             self._settle(cells)
-        if self._unit is None:
+        if self._formats:
             self._readings.append(self._dates(cells))
+        elif self.form == "clock":
+            self._readings.append({"": _times_of_day(cells)})
         else:
             hint = ", like the rows above; or give --time-unit"
             values = numbers_of(cells, *self._limits, grouping=False, hint=hint)
             # A fraction of a day or an hour is rarely written finely enough to give whole seconds.
-            self._readings.append({"": (values * self._unit).round(0 if self._unit >= 3600 else 6)})
+            self._readings.append({"": (values * self.unit).round(0 if self.unit >= 3600 else 6)})
+        if self.dated and not self.timed:
+            seconds = next(iter(self._readings[-1].values()))
+            self.timed = bool((seconds % DAY).any()) and not all(
+                map(_MIDNIGHT.fullmatch, cells.texts)
+            )
 
     def seconds(self) -> Floats:
         """The time of every row."""
@@ -55,72 +88,113 @@ class Clock:
         return np.concatenate([reading[form] for reading in self._readings])
 
     def _settle(self, cells: Cells) -> None:
-        reading, first = cells.table.reading, cells.texts[0]
-        if reading.time_format is not None:
-            self._formats = [reading.time_format]
-        elif _NUMERIC.fullmatch(first):
-            self._unit = self._unit_of(cells, float(first.replace(",", ".")))
+        first, self.form = cells.texts[0], "date"
+        if self._role in ("month", "year"):
+            self.form = "number"
+        elif given := self._given_format(first, cells.table.reading.time_format):
+            self._formats, self.formatted = [given], True
+            self.form = "date" if re.search(r"%[YymdbBjcxDF]|^[^%]*$", given) else "clock"
+        elif self._role in ("date", "day") and re.fullmatch(_DAY_DIGITS, first):
+            self._formats = ["%Y%m%d"]
+        elif NUMBER.fullmatch(first):
+            self.form = "number"
+            self._settle_unit(cells)
+        elif TIME_OF_DAY.fullmatch(first):
+            self.form = "clock"
         elif re.match(r"\d{4}", first):
             self._formats, self._zoned = ["ISO8601"], bool(_ZONE.search(_as_iso(first)))
         else:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with warnings.catch_warnings(action="ignore"):
                 orders = [True] if re.match(r"\d+\.\d+\.", first) else [True, False]
                 guesses = [guess_datetime_format(first, dayfirst=order) for order in orders]
             self._formats = list(dict.fromkeys(filter(None, guesses)))
             if not self._formats:
                 raise cells.error(0, "write ISO 8601 or epoch times, or give --time-format")
+        self.dated |= self.form == "date"
 
-    def _unit_of(self, cells: Cells, first: float) -> float:
-        reading, name = cells.table.reading, simplified(cells.name)
-        unit = reading.time_unit or _NAMED_UNITS.get(name)
-        if unit is None and name == "slot":
-            return self._slot_seconds
+    def _given_format(self, first: str, given: str | None) -> str | None:
+        """The user's format, or the half of it that is for this column."""
+        if given is None or not self._others:
+            return given
+        date, *clock = re.split(r"[ T]*(?=%[HI])", given, maxsplit=1)
+        half = date if self._role in ("date", "day") else "".join(clock) * (self._role == "time")
+        for form in filter(None, (given, half)):
+            if form in _CLOCK_DIGITS:
+                fits = self._role == "time" and bool(_CLOCK_DIGITS[form].fullmatch(first))
+            else:
+                stamp = _parsed([first], form)[0]
+                fits = not pd.isna(stamp) and (
+                    not first.isdecimal() or len(stamp.strftime(form)) == len(first)
+                )
+            if fits:
+                return form
+        return None
+
+    def _settle_unit(self, cells: Cells) -> None:
+        values = numbers_of(cells, high=1e20, grouping=False)
+        usual, unit = float(np.quantile(values, 0.5, method="lower")), self._given_unit
         if unit is None:
-            if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?", cells.texts[0]):
-                raise cells.error(
-                    0, "that could be a date or a number; give --time-format or --time-unit"
-                )
-            values = numbers_of(cells, high=1e20, grouping=False)
-            if _SERIALS[0] < values.min() and values.max() < _SERIALS[1]:
-                raise cells.error(
-                    0, "that could be a spreadsheet's date; give --time-unit day or s"
-                )
+            unit = self._named_unit(cells.name)
+            self._refuse_ambiguous(cells, values, unit)
+            if unit not in ("ms", "us", "ns") and usual >= _EPOCHS[0]:
+                unit = None  # an epoch time, whatever the column is called
+        if unit is None:
             fitting = [
-                u for u in ("s", "ms", "us", "ns") if _EPOCHS[0] <= first * UNITS[u] < _EPOCHS[1]
+                u for u in ("s", "ms", "us", "ns") if _EPOCHS[0] <= usual * UNITS[u] < _EPOCHS[1]
             ]
-            if not fitting and first >= _EPOCHS[0]:
+            if not fitting and usual >= _EPOCHS[0]:
                 raise cells.error(0, "that is no likely epoch time; give --time-unit")
-            unit = fitting[0] if fitting else "s"
+            unit, self.assumed = fitting[0] if fitting else "s", True
             low, high = _EPOCHS if fitting else (0.0, _EPOCHS[0])
             self._limits = low / UNITS[unit], high / UNITS[unit]
-            reading.note(
-                f"{cells.table.file.name}: times were read in {unit}; --time-unit changes that"
-            )
-        return UNITS[unit]
+        self.unit = unit_seconds(unit, cells.table.reading)
+        self.dated = self.unit <= 1 and _EPOCHS[0] <= usual * self.unit < _EPOCHS[1]
+
+    def _named_unit(self, name: str) -> str | None:
+        if self._role != "time":
+            return "day" if self._role == "date" and self._others else _ROLE_UNITS.get(self._role)
+        units = [UNIT_WORDS[word] for word in words(name) if word in UNIT_WORDS and word != "day"]
+        return UNIT_WORDS.get(simplified(name), units[0] if units else None)
+
+    def _refuse_ambiguous(self, cells: Cells, values: Floats, unit: str | None) -> None:
+        """Stop at digits that could be a count of units, and could be a date or a clock's."""
+        first, beside_day = cells.texts[0], bool({"date", "day"} & set(self._others))
+
+        def refuse(what: str, form: str) -> None:
+            fix = f"--time-format {form!r}, or --time-unit {unit or 's'}"
+            raise cells.error(0, f"that could be {what} or a number; give {fix}")
+
+        if unit == "h" and _HOUR_DIGITS.fullmatch(first):
+            refuse("a date", "%Y%m%d%H" if len(first) == 10 else "%y%m%d%H")
+        if unit is not None:
+            return
+        if re.fullmatch(_DAY_DIGITS + r"(\d{4}|\d{6})?", first):
+            refuse("a date", "%Y%m%d%H%M%S"[: len(first) - 2])
+        serial = _SERIALS[0] < values.min() and values.max() < _SERIALS[1]
+        if serial and (not beside_day or (values % 1).any()):
+            fix = "--time-unit day or --time-unit s"
+            raise cells.error(0, f"that could be a spreadsheet's date; give {fix}")
+        for form, digits in _CLOCK_DIGITS.items():
+            if beside_day and values.max() >= 100 and all(map(digits.fullmatch, cells.texts)):
+                even = set(map(len, cells.texts)) == {len(form)}
+                # Seconds soon have a count whose last two digits pass 59, unless they are round.
+                if even or len({text[-4:] for text in cells.texts}) >= 12:
+                    refuse("a time of day", form)
 
     def _dates(self, cells: Cells) -> dict[str, Floats]:
         """The times under each format that still fits."""
         texts, readings, wrong = cells.texts, {}, 0
         if self._formats == ["ISO8601"]:
-            texts = list(map(_as_iso, texts))
-            for index, text in enumerate(texts):
-                if bool(_ZONE.search(text)) != self._zoned:
-                    raise cells.error(
-                        index,
-                        "write every time like the first: ISO 8601, "
-                        + ("with" if self._zoned else "without")
-                        + " a zone",
-                    )
+            texts = self._iso_texts(cells)
+        elif self._formats[0] in _CLOCK_DIGITS:
+            texts = [text.zfill(len(self._formats[0])) for text in texts]
         for form in self._formats:
-            try:
-                dates: Any = pd.to_datetime(texts, format=form, utc=True, errors="coerce")
-            except ValueError as error:
-                raise InputError(f"time_format {form!r} cannot be used: {error}") from None
+            dates = _parsed(texts, form)
             if dates.isna().any():
                 wrong = max(wrong, int(dates.isna().argmax()))
             else:
-                readings[form] = (dates.as_unit("us").asi8 / 1e6)[cells.codes]
+                seconds = dates.as_unit("us").asi8 / 1e6 + _FROM_1900 * (self.form == "clock")
+                readings[form] = seconds[cells.codes]
         if not readings:
             raise cells.error(
                 wrong,
@@ -128,12 +202,56 @@ class Clock:
             )
         self._formats = list(readings)
         if len(readings) > 1 and not np.array_equal(*readings.values()):
-            options = " or ".join(map(repr, readings))
+            options = " or ".join(f"--time-format {form!r}" for form in readings)
             self._doubt = self._doubt or cells.error(
-                0, f"day and month could be swapped; give --time-format {options}"
+                0, f"day and month could be swapped; give {options}"
             )
         return readings
+
+    def _iso_texts(self, cells: Cells) -> list[str]:
+        """The texts as pandas takes them. They are changed as one text, which is faster."""
+        joined = _as_iso("\n".join(cells.texts))
+        texts = joined.split("\n")
+        if len(texts) != len(cells.texts):
+            texts = list(map(_as_iso, cells.texts))
+        elif len(_ZONE.findall(joined)) == len(texts) * self._zoned:
+            return texts
+        for index, text in enumerate(texts):
+            if bool(_ZONE.search(text)) != self._zoned:
+                zone = "with a zone" if self._zoned else "without a zone"
+                raise cells.error(index, f"write every time like the first: ISO 8601, {zone}")
+        return texts
+
+
+def iso_seconds(text: str) -> float | None:
+    """The seconds of one ISO 8601 time, or None if it is not one."""
+    dates = _parsed([_as_iso(text)], "ISO8601")
+    return (
+        None if dates.isna()[0] or not text[:4].isdecimal() else dates.as_unit("us").asi8[0] / 1e6
+    )
+
+
+def _parsed(texts: list[str], form: str) -> Any:
+    try:
+        index = pd.Index(texts, dtype=object)
+        return pd.to_datetime(index, format=form, utc=True, errors="coerce", cache=False)
+    except (ValueError, re.error) as error:
+        raise InputError(f"time_format {form!r} cannot be used: {error}") from None
 
 
 def _as_iso(text: str) -> str:
     return text.upper().replace(",", ".").replace(" UTC", "Z").replace(" GMT", "Z")
+
+
+def _times_of_day(cells: Cells) -> Floats:
+    """Seconds from midnight, in UTC if a zone is given. Hours may pass 24, as in timetables."""
+    seconds = np.empty(len(cells.texts))
+    for index, text in enumerate(cells.texts):
+        match = TIME_OF_DAY.fullmatch(text)
+        if match is None or (match[4] and int(match[1]) > 12):
+            raise cells.error(index, "it must be a time of day, like the rows above")
+        hour, minute, second, half, sign, zone_hours, zone_minutes = match.groups("0")
+        hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half in "Pp")
+        zone = (60 * int(zone_hours) + int(zone_minutes)) * (-1 if sign == "-" else 1)
+        seconds[index] = 60 * (60 * hours + int(minute) - zone) + float(second.replace(",", "."))
+    return np.asarray(seconds[cells.codes])

@@ -1,4 +1,4 @@
-"""Topologies in GraphML and GML."""
+"""Topologies in GraphML, GML and node-link JSON."""
 
 from __future__ import annotations
 
@@ -13,31 +13,36 @@ import networkx as nx
 import numpy as np
 
 from mec_env.checks import Floats, InputError, show
-from mec_env.files import PathLike, existing_file
-from mec_env.importing.columns import NAMES, simplified
+from mec_env.files import PathLike, parse_json
+from mec_env.importing.encodings import encoding_of
+from mec_env.importing.names import NAMES, cleaned, simplified
 from mec_env.importing.numbers import read_number
 from mec_env.importing.places import Network, on_globe
 from mec_env.importing.reading import Reading
-from mec_env.importing.tables import cleaned
+from mec_env.importing.sources import Source, unpacked
 
 MAX_BYTES = 2**26
+_FROM_JSON = "from JSON"
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""", re.IGNORECASE)
 
 
-def _parse(file: Path, reading: Reading) -> Any:
-    raw = file.read_bytes()
+def _parse(source: Source, reading: Reading) -> Any:
+    file, raw = source.path, source.text.read_bytes()
     declared = _DECLARED.match(raw)
     try:
-        encoding = declared[1].decode() if declared else reading.encoding_of(file)
+        encoding = declared[1].decode() if declared else encoding_of(source, reading)
         text = raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a").lstrip()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        if text.startswith(("{", "[")):
+            return _node_link(parse_json(text, file), file)
+        with warnings.catch_warnings(action="ignore"):
             if text.startswith("<"):
                 return nx.parse_graphml(re.sub(r"^<\?xml[^>]*>", "", text), force_multigraph=True)
             if not re.search(r"\bmultigraph\s+1", text):  # or parallel edges are an error
                 text = re.sub(r"\bmultigraph\s+0", "", text)
                 text = re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1)
             return nx.parse_gml(text, label=None)
+    except RecursionError:
+        raise InputError(f"{file}: it is nested too deeply to be a graph") from None
     except (
         nx.NetworkXError,
         ParseError,
@@ -48,7 +53,59 @@ def _parse(file: Path, reading: Reading) -> Any:
     ) as error:
         if isinstance(error, InputError):
             raise
-        raise InputError(f"{file}: not valid GraphML or GML: {str(error)[:200]}") from None
+        raise InputError(f"{file}: not valid GraphML, GML or JSON: {str(error)[:200]}") from None
+
+
+def _node_link(document: Any, file: Path) -> Any:
+    """As networkx, D3 and TopoHub write it. networkx's own reader makes up a node for a typo."""
+    keys = [key for key in ("edges", "links") if isinstance(document, dict) and key in document]
+    lists: list[Any] = [document.get(key) for key in ("nodes", *keys)] if keys else [None]
+    if not all(isinstance(x, list) and all(isinstance(y, dict) for y in x) for x in lists):
+        raise InputError(
+            f'{file}: not node-link JSON, which has lists of objects as "nodes", and as "edges" '
+            'or "links"'
+        )
+    nodes, *edges = lists
+    graph = nx.MultiDiGraph() if document.get("directed") is True else nx.MultiGraph()
+    graph.graph[_FROM_JSON] = True
+    for index, node in enumerate(nodes):
+        if (key := str(node.get("id", index))) in graph:
+            raise InputError(f"{file}: two nodes have the id {show(key)}; give each its own")
+        graph.add_nodes_from([(key, node)])
+    # D3 lets links go by name, or else by place in the list.
+    ends = [edge.get(end) for listed in edges for edge in listed for end in ("source", "target")]
+    ways = [{key: key for key in graph}]
+    names = {str(node.get("name")): key for key, node in graph.nodes(data=True) if "name" in node}
+    ways += [names] * (len(names) == len(graph))
+    if not any(key.isdecimal() for key in graph):
+        ways += [{str(index): key for index, key in enumerate(graph)}]
+    way = max(ways, key=lambda way: sum(str(end) in way for end in ends))
+    for index, end in enumerate(ends):
+        if str(end) not in way:
+            raise InputError(
+                f"{file}: link {index // 2 + 1} has the {('source', 'target')[index % 2]} "
+                f"{show(end)}, which is no node's id"
+            )
+    found = [way[str(end)] for end in ends]
+    graph.add_edges_from(zip(found[::2], found[1::2], strict=True))
+    return graph
+
+
+def _pos_points(file: Path, nodes: dict[str, dict[str, Any]], reading: Reading) -> Floats:
+    """Points from `pos`: longitude and latitude if all can be, or else metres. NaN without one."""
+    pairs = np.full((len(nodes), 2), np.nan)
+    for index, (name, data) in enumerate(nodes.items()):
+        if isinstance(pos := data.get("pos"), list) and pos:
+            if len(pos) < 2 or not all(type(x) in (int, float) and abs(x) < 1e12 for x in pos):
+                raise InputError(f"{file}: node {name!r} has pos {show(pos)}; it must be [x, y]")
+            pairs[index] = pos[:2]
+    if np.isnan(pairs).all():
+        return pairs
+    reach = np.nanmax(np.abs(pairs), axis=0)
+    degrees = reach.max() > 1 and reach[0] <= 180 and reach[1] <= 90  # a drawing is within 1
+    unit = "longitude and latitude" if degrees else "metres"
+    reading.note(f"{file.name}: pos was read as {unit}")
+    return on_globe(pairs[:, 1], pairs[:, 0]) if degrees else pairs
 
 
 def _attribute(attributes: dict[str, Any], names: str) -> Any:
@@ -71,8 +128,8 @@ def _degrees(file: Path, name: str, attributes: dict[str, Any], role: str, limit
 
 def read_topology(path: PathLike, reading: Reading) -> Network:
     """Nodes named by their labels, their links, and the coordinates of those that have them."""
-    file = existing_file(path, MAX_BYTES)
-    graph = _parse(file, reading)
+    source = unpacked(path, MAX_BYTES, reading)
+    file, graph = source.path, _parse(source, reading)
     if len(graph) == 0:
         raise InputError(f"{file}: the graph has no nodes")
     nodes = dict(graph.nodes(data=True))
@@ -100,6 +157,8 @@ def read_topology(path: PathLike, reading: Reading) -> Network:
         for axis in (("latitude", 90), ("longitude", 360))
     )
     points: Floats = on_globe(latitude, longitude)
+    if np.isnan(points).all() and graph.graph.get(_FROM_JSON):
+        points = _pos_points(file, dict(zip(names, nodes.values(), strict=True)), reading)
     unplaced = np.isnan(points).any(axis=1)
     points[unplaced] = np.nan
     reading.note(

@@ -1,27 +1,28 @@
-"""Request logs, counts in long form, and the wide Azure Functions form."""
+"""A trace of any shape, as counts of requests by slot, service and node."""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
-import re
-import unicodedata
-from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from mec_env.checks import Floats, InputError
+from mec_env.checks import Flags, Floats, InputError
 from mec_env.files import PathLike
+from mec_env.importing import advice, columns, span, wide
+from mec_env.importing.labels import Codes, Labels, Named, only_used, within_apps
 from mec_env.importing.numbers import numbers_of
-from mec_env.importing.reading import Reading
-from mec_env.importing.tables import Cells, Table
-from mec_env.importing.times import Clock
+from mec_env.importing.places import Nearest, Network, points_of
+from mec_env.importing.reading import Reading, column_flag
+from mec_env.importing.tables import Cells, Chunk, Table
+from mec_env.importing.timeline import Timeline, Times
+from mec_env.importing.times import SLOT_SECONDS
 
-SLOT_SECONDS = 60.0
-_WHOLE = re.compile(r"\d{1,9}([.,]0+)?|\d[.,]\d+[eE]\+?0?\d")
-Codes = NDArray[np.int32]
+ONE_SERVICE = "all"
 
 
 @dataclasses.dataclass
@@ -38,147 +39,204 @@ class Requests:
     slot_seconds: float
 
 
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
-
-
-class _Labels:
-    """Numbers the names in a column. Those that differ only in case or width are one name."""
-
-    def __init__(self, known: list[str] | None = None) -> None:
-        self.known, self.parts = known, list[Codes]()
-        self._exact = {name: code for code, name in enumerate(known or [])}
-        self._folded = {_folded(name): code for name, code in self._exact.items()}
-        self._spellings: defaultdict[int, Counter[str]] = defaultdict(Counter)
-
-    def add(self, cells: Cells) -> None:
-        for position, (text, rows) in enumerate(
-            zip(cells.texts, np.bincount(cells.codes), strict=True)
-        ):
-            if text not in self._exact:
-                if self.known and _folded(text) not in self._folded:
-                    raise cells.error(
-                        position, f"no node has that name; the first is {self.known[0]!r}"
-                    )
-                if _folded(text) in ("total", "grand total"):
-                    raise cells.error(position, "remove the row of totals, or it counts twice")
-                self._exact[text] = self._folded.setdefault(_folded(text), len(self._folded))
-            self._spellings[self._exact[text]][text] += rows
-        self.parts.append(
-            np.array([self._exact[text] for text in cells.texts], np.int32)[cells.codes]
+def read_trace(path: PathLike, network: Network | None, users: bool, reading: Reading) -> Requests:
+    """The requests in a file. `users` says that another file tells where they arrive."""
+    known = None if network is None else network.names
+    table = Table(path, reading, functools.partial(columns.trace_layout, nodes=known or []))
+    rows = _Rows(table, known, _nearest_for(table, network, users))
+    for chunk in table.chunks():
+        rows.add(chunk)
+    numbers, counts = rows.numbers(), np.concatenate(rows.counts)
+    times, offsets, step = rows.timeline.times(numbers), np.zeros(1), 0.0
+    if table.layout.across == "time":
+        times, offsets, order = wide.with_header_times(table, times, numbers)
+        counts, step = counts[:, order], offsets[1] - offsets[0]
+    kept = span.inside(table, times, offsets, numbers)
+    some = kept.any(axis=1)
+    services, nodes = rows.services(), rows.nodes()
+    interval = step or _interval(table, times.seconds[some])
+    if table.layout.across in ("service", "node"):
+        _check_regular(
+            table, times.seconds[some], interval, None if nodes is None else nodes[0][some]
         )
+    for doubt in advice.doubts(table.layout):
+        reading.warn(f"{table.file.name}: {doubt}")
 
-    def names(self, reading: Reading) -> list[str]:
-        """Each code's name, in its commonest spelling."""
-        mixed = [sorted(seen) for seen in self._spellings.values() if len(seen) > 1]
-        if mixed:
-            reading.note(
-                f"{len(mixed):,} names have several spellings, read as one: {mixed[0][:3]}"
-            )
-        spellings = (self._spellings[code] for code in range(len(self._folded)))
-        return self.known or [
-            max(sorted(seen, reverse=True), key=seen.__getitem__) for seen in spellings
-        ]
-
-
-def _minutes(table: Table) -> dict[int, int]:
-    """The minute of each column whose name is a whole number."""
-    numbered = (item for item in enumerate(table.header) if _WHOLE.fullmatch(item[1]))
-    return {index: int(float(name.replace(",", "."))) for index, name in numbered}
-
-
-def _is_header(table: Table) -> bool:
-    return table.find("service") is not None and (
-        len(_minutes(table)) > 1 or table.find("time") is not None
-    )
-
-
-def read_trace(
-    path: PathLike, nodes: list[str] | None, slot_seconds: float | None, reading: Reading
-) -> Requests:
-    """The requests in a file, by slot. `nodes` are the names that its node column may use."""
-    table = Table(path, reading, "a service, and a time or numbered minutes", _is_header)
-    services, places = _Labels(), _Labels(nodes)
-    labelled = {table.find("service"): services, table.find("node"): places}
-    labels = {column: names for column, names in labelled.items() if column is not None}
-    if len(_minutes(table)) > 1:
-        row, seconds, count, interval = _read_wide(table, labels)
-        limits = seconds[[0, -1]]
-        row, seconds, count = row[count > 0], seconds[count > 0], count[count > 0]
-    else:
-        seconds, count, interval = _read_long(table, labels, slot_seconds or SLOT_SECONDS)
-        row, limits = slice(None), np.array([seconds.min(), seconds.max()])
-    natural = interval * math.ceil(SLOT_SECONDS / interval) if interval > 1 else SLOT_SECONDS
-    length = slot_seconds or natural
-    if interval > 1 and length % interval:
-        raise InputError(
-            f"{path}: counts come every {interval:g} s; give a --slot that is a multiple of that"
-        )
-    # Counts fill whole slots from their first time on; single requests go by the clock.
-    origin = limits[0] if interval > 1 else limits[0] // length * length
-    slots = int((limits[1] - origin) // length) + 1
-    if interval <= 1 or (limits[1] + interval - origin) % length:
-        reading.note(f"{table.file.name} may cover its first and last slot only in part")
-    return Requests(
+    row, column = np.nonzero(kept & (counts > 0))
+    seconds = times.seconds[row] + (offsets[column] if step else 0.0)
+    origin, slots, length = _slots(table, times, offsets, kept, interval)
+    across = table.layout.across
+    if across != "service":
+        services = services if some.all() else only_used(services, services[0][some])
+    if nodes is not None and known is None and not some.all():
+        nodes = only_used(nodes, nodes[0][some])
+    requests = Requests(
         slot=((seconds - origin) // length).astype(np.int64),
-        service=np.concatenate(services.parts)[row],
-        node=np.concatenate(places.parts)[row] if places.parts else None,
-        count=count,
-        services=services.names(reading),
-        nodes=places.names(reading),
+        service=services[0][column if across == "service" else row],
+        node=None if nodes is None else nodes[0][column if across == "node" else row],
+        count=counts[row, column],
+        services=services[1],
+        nodes=[] if nodes is None else nodes[1],
         slots=slots,
         slot_seconds=length,
     )
+    return requests if rows.nearest is None else _at_nodes(requests, rows.nearest, table)
 
 
-def _read_long(
-    table: Table, labels: dict[int, _Labels], slot_seconds: float
-) -> tuple[Floats, Floats, float]:
-    """Each row's time and count, and the seconds between counts (0 for a log)."""
-    time, date, count = table.find("time") or 0, table.find("date"), table.find("count")
-    clock, counts = Clock(slot_seconds), []
-    for chunk, rows in table.chunks():
-        for column, names in labels.items():
-            names.add(table.cells(chunk, rows, column))
-        times = table.cells(chunk, rows, time)
-        if date is not None and date != time and len(times.texts[0].split(":")[0]) <= 2:
-            # The time is one of the day, so the date goes in front.
-            times = Cells(table, times.name, chunk[:, date] + " " + chunk[:, time], rows)
-        clock.add(times)
-        counts.append(
-            np.ones(len(rows)) if count is None else numbers_of(table.cells(chunk, rows, count))
-        )
-    seconds = clock.seconds()
-    if count is None:
+class _Rows:
+    """What each row of a trace holds, gathered a chunk at a time."""
+
+    def __init__(self, table: Table, known: list[str] | None, nearest: Nearest | None) -> None:
+        self.table, self.nearest, self.timeline = table, nearest, Timeline(table)
+        self.counts: list[Floats] = []  # (rows, columns of counts)
+        self._labels = {"service": Labels(), "app": Labels(), "node": Labels(known)}
+        self._numbers, self._spots, self._dropped = list[Codes](), list[Codes](), 0
+        layout = table.layout
+        if layout.across in self._labels:
+            names = np.array([table.header.names[index] for index in layout.counts], object)
+            rows = np.full(len(names), table.header.row)
+            self._labels[layout.across].add(Cells(table, "a column's name", names, rows))
+            table.reading.note(
+                f"{table.file.name}: each of {len(names):,} columns counts the requests of a "
+                f"{layout.across}: {', '.join(names[:12])}{', ...' * (len(names) > 12)}"
+            )
+
+    def add(self, chunk: Chunk) -> None:
+        layout = self.table.layout
+        if "service" in layout.roles and self.table.reading.drop_blank_service:
+            cells = chunk.cells("service", if_blank=None)
+            named = np.array(list(map(bool, cells.texts)))[cells.codes]
+            self._dropped += int(np.sum(~named))
+            chunk = Chunk(self.table, chunk.texts[named], chunk.rows[named])
+            if not named.any():
+                return
+        if "service" in layout.roles:
+            fix = "fill it in, or give --drop-blank-service to drop such rows"
+            self._labels["service"].add(chunk.cells("service", if_blank=fix))
+        if "app" in layout.roles:
+            self._labels["app"].add(chunk.cells("app", if_blank=None))
+        if "node" in layout.roles:
+            self._labels["node"].add(chunk.cells("node"))
+        if self.nearest is not None:
+            self._spots.append(self.nearest.spots(points_of(chunk), chunk.rows))
+        self.timeline.add(chunk)
+        self.counts.append(self._counts(chunk).reshape(len(chunk.rows), -1))
+        self._numbers.append(chunk.rows)
+
+    def _counts(self, chunk: Chunk) -> Floats:
+        layout = self.table.layout
+        if layout.across is None:
+            counted = "count" in layout.roles
+            return numbers_of(chunk.cells("count")) if counted else np.ones(len(chunk.rows))
+        texts, rows = chunk.texts[:, layout.counts], chunk.rows.repeat(len(layout.counts))
+        try:
+            return numbers_of(Cells(self.table, "a count", texts, rows))
+        except InputError:  # once more by column, to name it
+            minutes = layout.numbers is not None and layout.unit in ("", "min")
+            for index in layout.counts:
+                under = f"under {self.table.header.names[index]!r}"
+                name = "a minute's count" if minutes else f"the count {under}"
+                fix = f"write 0 {under} for no requests"
+                numbers_of(Cells(self.table, name, chunk.texts[:, index], chunk.rows, fix))
+            raise
+
+    def numbers(self) -> Codes:
+        """The number of each row in the file."""
+        if not self._numbers:
+            raise InputError(f"{self.table.file}: the service is blank in every row")
+        if self.table.reading.drop_blank_service:
+            rows = f"{self._dropped:,} row{'s' * (self._dropped != 1)} with a blank service"
+            self.table.reading.note(f"{self.table.file.name}: dropped {rows}")
+        return np.concatenate(self._numbers)
+
+    def services(self) -> Named:
+        """By row, or by column if they run across."""
+        layout, reading = self.table.layout, self.table.reading
+        if "service" not in layout.roles and layout.across != "service":
+            return np.zeros(sum(map(len, self._numbers)), np.int32), [ONE_SERVICE]
+        services = self._labels["service"].named(reading)
+        if "app" in layout.roles:
+            return within_apps(services, self._labels["app"].named(reading), self.table)
+        return services
+
+    def nodes(self) -> Named | None:
+        """As `services`. With coordinates, the codes are the spots where nodes stand."""
+        if self.nearest is not None:
+            return np.concatenate(self._spots), []
+        located = "node" in self.table.layout.roles or self.table.layout.across == "node"
+        return self._labels["node"].named(self.table.reading) if located else None
+
+
+def _nearest_for(table: Table, network: Network | None, users: bool) -> Nearest | None:
+    """What places a trace's coordinates, if it has some and they can be used."""
+    axes = table.layout.axes
+    if not axes or table.layout.across == "node":
+        return None
+    one, two = map(table.name_of, axes)
+    if network is None or network.points is None:
+        fix = "give --sites to send each request to the nearest"
+    elif users:
+        fix = "drop --users to send each request to the nearest node"
+    elif (axes[0] == "latitude") == (network.points.shape[1] == 3):
+        return Nearest(network)
+    elif axes[0] == "x":
+        flags = f"{column_flag('longitude', one)} {column_flag('latitude', two)}"
+        fix = f"the nodes are in degrees; if these are too, give {flags}"
+    else:
+        fix = "they are degrees, and the nodes are in metres"
+    table.reading.warn(f"{table.file.name}: {one!r} and {two!r} are not used; {fix}")
+    return None
+
+
+def _at_nodes(requests: Requests, nearest: Nearest, table: Table) -> Requests:
+    """From spots to the nodes that stand there, and share a spot's requests equally."""
+    assert requests.node is not None
+    nearest.tell("requests", table)
+    index, node, sharers = nearest.shared(requests.node)
+    same: dict[str, Any] = {key: getattr(requests, key)[index] for key in ("slot", "service")}
+    return dataclasses.replace(requests, node=node, count=requests.count[index] / sharers, **same)
+
+
+def _interval(table: Table, seconds: Floats) -> float:
+    """The seconds between counts, or 0 for a log."""
+    log = "count" not in table.layout.roles and table.layout.across is None
+    if log:
         table.reading.note(f"{table.file.name} has no count column, so each row is one request")
     steps = np.round((seconds - seconds.min()) * 1e3).astype(np.int64)
     interval = float(np.gcd.reduce(steps)) / 1e3
-    if count is None and (interval % 60 or interval > 86_400):
+    if log and (interval % 60 or interval > 86_400):
         interval = 0.0  # a log has an interval only if its times were rounded to minutes or more
     if interval > 1:
         table.reading.note(f"{table.file.name}: each time stands for the {interval:g} s from it on")
-    return seconds, np.concatenate(counts), interval
+    return interval
 
 
-def _read_wide(table: Table, labels: dict[int, _Labels]) -> tuple[Any, Floats, Floats, float]:
-    """Each cell's row, time and count, and the seconds between counts."""
-    numbered = _minutes(table)
-    columns, minutes = sorted(numbered, key=numbered.__getitem__), np.sort(list(numbered.values()))
-    for gap in np.flatnonzero(np.diff(minutes) != 1)[:1]:
+def _check_regular(table: Table, seconds: Floats, interval: float, nodes: Codes | None) -> None:
+    """Columns count services unasked only if rows come like counts: evenly, and each time once."""
+    if table.reading.service_columns or table.layout.across == "node":
+        return
+    gaps = np.diff(np.unique(seconds)).round(3)
+    even = np.mean(gaps == interval) >= (0.5 if interval > 1 else 0.99) if len(gaps) else False
+    if not even or pd.DataFrame({"time": seconds, "node": nodes}).duplicated().any():
+        bare = dataclasses.replace(table.layout, counts=[], across=None, lacks=("service",))
+        raise InputError(f"{table.file}: {advice.refusal(bare)}")
+
+
+def _slots(
+    table: Table, times: Times, offsets: Floats, kept: Flags, interval: float
+) -> tuple[float, int, float]:
+    """When the first slot begins, how many there are, and their length."""
+    seconds = times.seconds[:, None] + offsets
+    first, last = seconds.min(where=kept, initial=np.inf), seconds.max(where=kept, initial=-np.inf)
+    natural = interval * math.ceil(SLOT_SECONDS / interval) if interval > 1 else SLOT_SECONDS
+    length = table.reading.slot_seconds or natural
+    if interval > 1 and length % interval:
         raise InputError(
-            f"{table.file}, row {table.header_row}: minute {minutes[gap + 1]} follows minute "
-            f"{minutes[gap]}; each minute needs exactly one column"
+            f"{table.file}: counts come every {interval:g} s; give a multiple of that, "
+            f"such as --slot {interval * math.ceil(length / interval):.10g}"
         )
-    table.use(columns)
-    counts = []
-    for chunk, rows in table.chunks():
-        for column, names in labels.items():
-            names.add(table.cells(chunk, rows, column))
-        counts.append(
-            numbers_of(
-                Cells(table, "a minute's count", chunk[:, columns], rows.repeat(len(columns)))
-            )
-        )
-    count = np.concatenate(counts)
-    row, minute = np.divmod(np.arange(len(count), dtype=np.int32), len(columns))
-    return row, 60.0 * minutes[minute], count, 60.0
+    # Counts fill whole slots from their first time on; single requests go by the clock.
+    origin = first if interval > 1 else times.zero + (first - times.zero) // length * length
+    if interval <= 1 or (last + interval - origin) % length:
+        table.reading.note(f"{table.file.name} may cover its first and last slot only in part")
+    return origin, int((last - origin) // length) + 1, length

@@ -15,18 +15,8 @@ SITES, USERS, LOG = (
 )
 COUNTS = "time,service,count\n1700000100,a,1500\n1700000100,b,0.5\n1700000400,a,300\n"
 WIDE = "HashApp,HashFunction,Trigger,480,481,482\n"
-WIDE += "x,f1,http,0,60,120\nx,f2,timer,6,0,0\ny,f1,http,60,0,0\n"
-
-
-@pytest.fixture
-def load(tmp_path):
-    def run(file_encoding="utf-8", **arguments):
-        for kind in {"sites", "users", "trace", "topology"} & set(arguments):
-            (tmp_path / kind).write_bytes(arguments[kind].encode(file_encoding))
-            arguments[kind] = tmp_path / kind
-        return import_scenario(**arguments)
-
-    return run
+WIDE += "x,f1,http,0,60,120\nx,f2,timer,6,0,0\nx,f1,queue,60,0,0\n"
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # each is a note too
 
 
 def reordered(text):

@@ -1,0 +1,142 @@
+"""Which rows of a text could be its header, and with which delimiter."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import statistics
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from mec_env.importing.names import (
+    DATE,
+    HINTS,
+    NAMES,
+    NUMBER,
+    cleaned,
+    shows_time,
+    simplified,
+    words,
+)
+
+Rows = list[list[str]]
+FIRST_ROWS = 70
+_MOST_TITLE_ROWS = 50
+_DELIMITERS = (",", ";", "\t", "|", "::")
+_USUAL = {name for ranks in NAMES.values() for rank in ranks for name in rank.split()}
+
+
+@dataclasses.dataclass
+class Header:
+    """A row that may name the columns. `row` counts from 1, and the data begins after it."""
+
+    names: list[str]
+    row: int
+    delimiter: str
+    sample: Rows  # some rows beneath
+    likeliest: bool = False  # by the shape of the text, whatever it names
+    positions: dict[str, int] = dataclasses.field(default_factory=dict)  # the user's, by role
+
+    @functools.cached_property
+    def keys(self) -> list[str]:
+        """The names, simplified."""
+        return list(map(simplified, self.names))
+
+    @functools.cached_property
+    def is_data(self) -> bool:
+        """Whether it is more like the rows beneath than like names."""
+        if self.positions or _USUAL.intersection(self.keys):
+            return False
+        numbered = [int(name) for name in self.names if name.isdecimal() and len(name) < 6]
+        if len(numbered) > 2 and numbered == list(range(numbered[0], numbered[-1] + 1)):
+            return False
+        return any(
+            NUMBER.fullmatch(name) or (shows_time(name) and self.holds(index, shows_time))
+            for index, name in enumerate(self.names)
+        ) or (not self.sample and any(map(shows_time, self.names)))
+
+    def holds(self, column: int, test: Callable[[str], Any]) -> bool:
+        """Whether the sample has cells in a column, and all that are not blank pass a test."""
+        cells = [row[column] for row in self.sample if row[column:] and row[column]]
+        return bool(cells) and all(test(cell) for cell in cells if cell != self.names[column])
+
+    def hint(self, column: int) -> str | None:
+        """The role that a column's cells, or else its name, suggest."""
+        if self.holds(column, shows_time):
+            return "date" if self.holds(column, DATE.fullmatch) else "time"
+        name = set(words(self.names[column]))
+        hinted = (role for role, hints in HINTS.items() if not name.isdisjoint(hints.split()))
+        return next(hinted, "time" if self.keys[column].endswith(("time", "timestamp")) else None)
+
+    def spelt(self, column: int) -> str:
+        """A column as --column takes it: by its position if the others are, or else by name."""
+        return str(column + 1) if self.positions else self.names[column]
+
+    def may_be(self, given: str) -> bool:
+        """Whether what the user gave is a name here. A small number is a position instead."""
+        counting = self.names == list(map(str, range(len(self.names))))
+        return counting or position(given, len(self.names)) is None
+
+    def __str__(self) -> str:
+        names = ", ".join(repr(name[:30]) for name in self.names[:12])
+        return names + ", ..." * (len(self.names) > 12)
+
+
+def position(given: str, width: int) -> int | None:
+    """The index of the column that a number from 1 stands for."""
+    text = given.strip()
+    return int(text) - 1 if text.isdecimal() and len(text) < 9 and 0 < int(text) <= width else None
+
+
+def candidates(first_rows: Callable[[str], Rows], given: dict[str, list[str]]) -> Iterator[Header]:
+    """Every row near the top, then the likeliest once more, then the user's positions."""
+
+    @functools.cache
+    def rows_with(delimiter: str) -> Rows:
+        return [list(map(cleaned, row)) for row in first_rows(delimiter)]
+
+    def header(delimiter: str, row: int, likeliest: bool = False) -> Header:
+        rows = rows_with(delimiter)
+        sample = [cells for cells in rows[row : row + 20] if any(cells)]
+        return Header(rows[row - 1], row, delimiter, sample, likeliest)
+
+    def each(delimiter: str) -> Iterator[Header]:
+        rows = range(1, min(len(rows_with(delimiter)), _MOST_TITLE_ROWS) + 1)
+        return (header(delimiter, row) for row in rows)
+
+    for delimiter in _DELIMITERS:
+        yield from each(delimiter)
+    # A decimal comma stands inside cells that other marks divide, and so does a space.
+    split = (d for d in ("\t", ";", "|", "::", ",", " ") if _filled(rows_with(d)) > 1)
+    delimiter = next(split, ",")
+    rows, filled = rows_with(delimiter), _filled(rows_with(delimiter))
+    if delimiter == " ":
+        yield from each(" ")
+    for row, cells in enumerate(rows, 1):
+        if any(cells) and sum(map(bool, cells[1:])) + 1 >= filled:  # an index may have no name
+            likeliest = header(delimiter, row, likeliest=True)
+            yield likeliest
+            yield from _by_position(likeliest, given)
+            break
+    yield from each(" ")
+
+
+def _filled(rows: Rows) -> int:
+    """How many cells the rows of data usually have something in."""
+    counts = [sum(map(bool, row)) for row in rows if any(row)]
+    return statistics.median_high(counts[-15:] or [0])
+
+
+def _by_position(first: Header, given: dict[str, list[str]]) -> Iterator[Header]:
+    """The header that the user's positions make. `first` is the table's first row."""
+    width = max(map(len, [first.names, *first.sample]))
+    numbers = ((role, position(name, width)) for role in given for name in reversed(given[role]))
+    positions = {role: index for role, index in numbers if index is not None}
+    cells = (first.names + [""] * width)[:width]
+    # A time or a coordinate has digits in every row of data.
+    numeric = [i for role, i in positions.items() if role not in ("service", "app", "node", "site")]
+    named = not first.is_data and not any(c.isdigit() for i in numeric for c in cells[i])
+    names = [cell if named and cell else f"column {i + 1}" for i, cell in enumerate(cells)]
+    sample = first.sample if named else [first.names, *first.sample]
+    if positions:
+        yield Header(names, first.row - (not named), first.delimiter, sample, True, positions)

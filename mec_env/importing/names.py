@@ -1,0 +1,113 @@
+"""The usual names of columns, and what the text of a cell looks like."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+_SITES = "nodeid node siteid site stationid station basestation serverid server edge edgeid"
+_FUNCTIONS = "hashfunction function functionid functionname func"
+_APPS = "app appid application hashapp"
+# Each role's names without case or punctuation, in ranks. Two columns of one rank are ambiguous.
+NAMES = {
+    "site": (_SITES, "cellid cell", "id", "name sitename nodename label"),
+    "latitude": ("latitude lat latitudedeg latdeg",),
+    "longitude": ("longitude lon lng long longitudedeg londeg",),
+    "x": ("x xm easting",),
+    "y": ("y ym northing",),
+    "storage_gb": ("storagegb",),
+    "gcycles_per_s": ("gcyclespers",),
+    "lan_delay_s": ("landelays",),
+    "weight": ("weight users population count",),
+    "time": (
+        "timestamp time datetime ts epoch unixtime times timems timestampms timeutc timestamputc",
+        "starttime arrivaltime eventtime requesttime createdat slot t",
+        "timeofday",
+    ),
+    "second": ("second", "seconds", "secondofday", "secondsofday", "sec", "secs"),
+    "minute": ("minute", "minuteofday", "minuteofhour", "minutes", "min"),
+    "hour": ("hour", "hourofday", "hours", "hr"),
+    "date": ("date",),
+    "day": ("day", "dayofmonth", "dayofyear", "dayindex", "daynumber", "dayid"),
+    "month": ("month",),
+    "year": ("year",),
+    "service": (
+        f"service serviceid servicename {_FUNCTIONS}",
+        f"{_APPS} content contentid item itemid object objectid",
+    ),
+    "app": (*_APPS.split(), "appname", "applicationid", "applicationname", "namespace"),
+    "node": (f"{_SITES} sitename nodename", "cellid cell"),
+    "count": ("count counts requests requestcount numrequests invocations calls hits tasks n",),
+    "ignore": (),
+}
+# Seconds in a unit. A slot is as long as the user says.
+UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0}
+UNIT_WORDS = {
+    word: unit
+    for unit, spellings in {
+        "ns": "ns",
+        "us": "us",
+        "ms": "ms timems timestampms",
+        "s": "second seconds sec secs",
+        "min": "minute minutes min",
+        "h": "hour hours hr",
+        "day": "day",
+        "slot": "slot",
+    }.items()
+    for word in spellings.split()
+}
+# Words in a name that suggest a role. They never give one; they make warnings and advice.
+HINTS = {
+    "hour": "hour hours hr hh",
+    "minute": "minute minutes",
+    "second": "second seconds sec secs",
+    "date": "date day days dt datum",
+    "time": "time timestamp datetime ts epoch slot at week weekday month year millisecond",
+    "latitude": "lat latitude",
+    "longitude": "lon lng longitude",
+    "count": "count counts requests invocations calls hits views",
+}
+_MEASURES = (
+    "token tokens input output byte bytes kb mb size length latency duration delay ms id index "
+    "unnamed status code port cpu gpu mem memory price cost rating user min max mean avg"
+)
+
+NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
+TIME_OF_DAY = re.compile(
+    r"(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?|60))? ?(?:([AP])M)?"
+    r" ?(?:Z|UTC|GMT)?(?:([-+])(\d\d):?(\d\d)?)?",
+    re.IGNORECASE,
+)
+DATE = re.compile(
+    r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/. ])(\d\d?|[A-Za-z]{3,9})\2(\d{4}|\d\d\b(?!\.))"
+)
+_EPOCH = re.compile(r"1\d{9}(\d{3}){0,3}(\.\d+)?")
+
+
+def simplified(name: str) -> str:
+    """A name without case, spaces or punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def words(name: str) -> list[str]:
+    """The words of a name, in lower case; a capital begins one."""
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+
+
+def is_measure(name: str) -> bool:
+    """Whether a name is that of some property of a request, and so not of a service or a count."""
+    named = not set(words(name)).isdisjoint(_MEASURES.split())
+    return named or simplified(name).endswith(("tokens", "bytes"))
+
+
+def shows_time(text: str) -> bool:
+    """Whether a cell looks like a date, a time of day or an epoch time."""
+    return bool(DATE.match(text) or TIME_OF_DAY.fullmatch(text) or _EPOCH.fullmatch(text))
+
+
+def cleaned(cell: str) -> str:
+    """A cell without the spaces and invisible marks that editors leave around it."""
+    cell = cell.strip().rstrip("\0")
+    return (
+        cell if cell.isascii() else unicodedata.normalize("NFC", cell.strip("\ufeff\u200b").strip())
+    )

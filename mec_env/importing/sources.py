@@ -1,0 +1,157 @@
+"""From the file that the user names to plain text, through whatever packs it."""
+
+from __future__ import annotations
+
+import bz2
+import contextlib
+import gzip
+import lzma
+import re
+import shlex
+import tarfile
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path, PurePosixPath
+from typing import IO, Any, NamedTuple
+
+from mec_env.checks import InputError, MissingExtraError
+from mec_env.files import PathLike, existing_file
+from mec_env.importing import typed
+from mec_env.importing.reading import Reading
+
+_KINDS = {
+    "gzip file": rb"\x1f\x8b",
+    "bz2 file": rb"BZh\d(1AY&SY|\x17rE8P)",
+    "xz file": rb"\xfd7zXZ",
+    "zip archive or workbook": rb"PK(\x03\x04|\x05\x06)",
+    "tar archive": rb"(?s).{257}ustar(\0| {2}\0)",
+    "Parquet file": rb"PAR1[\0-\x1f]",
+}
+_STREAMS: dict[str, Any] = {"gzip file": gzip.open, "bz2 file": bz2.open, "xz file": lzma.open}
+_UNREAD = {
+    "an old or encrypted workbook": rb"\xd0\xcf\x11",
+    "compressed by zstd": rb"\x28\xb5\x2f\xfd",
+    "a 7z or RAR archive": rb"7z\xbc\xaf|Rar!\x1a",
+    "an Arrow, HDF5, NumPy, SQLite or pickle file": (
+        rb"ARROW1\0|\x89HDF|\x93NUMPY|SQLite format 3\0|\x80[\x02-\x05]"
+    ),
+}
+_ASIDE = re.compile(r"(^|/)(__MACOSX/|\.[^/]*$|(readme|licen[cs]e)[^/]*$)", re.IGNORECASE)
+_MOST_LAYERS = 4
+
+
+class Source(NamedTuple):
+    """A file as the user named it, and the file that has its text."""
+
+    path: Path
+    text: Path
+
+
+def unpacked(path: PathLike, limit: int, reading: Reading) -> Source:
+    """The text in a file, of at most `limit` bytes. `archive/name` is a member or a sheet."""
+    path = Path(path).expanduser()
+    outer = next((parent for parent in path.parents if parent.is_file()), path)
+    file, part = existing_file(outer, limit), _Part(outer, path.relative_to(outer).as_posix())
+    for _ in range(_MOST_LAYERS):
+        with file.open("rb") as stream:
+            head = stream.read(265)
+        for kind in (kind for kind, magic in _UNREAD.items() if re.match(magic, head)):
+            raise InputError(f"{path}: this is {kind}, which is not read; save it as CSV")
+        found = next((kind for kind, magic in _KINDS.items() if re.match(magic, head)), None)
+        if found is None:
+            if part.wanted != ".":
+                raise InputError(f"{path}: no such file")
+            return Source(path, file)
+        try:
+            file = _written(_contents(file, found, part, limit, reading), path, limit, reading)
+        except (InputError, MissingExtraError):
+            raise
+        except Exception as error:  # each library has errors of its own, and lets others through
+            cause = str(error)[:200] or type(error).__name__
+            raise InputError(f"{path}: this {found} cannot be unpacked: {cause}") from None
+    raise InputError(f"{path}: it is packed {_MOST_LAYERS} times or more; unpack it")
+
+
+class _Part:
+    """Which member or sheet is meant. `wanted` is "." when none, or no more, is named."""
+
+    def __init__(self, outer: Path, wanted: str) -> None:
+        self.outer, self.wanted = outer, wanted
+
+    def among(self, names: list[str], kind: str) -> str:
+        for name in names:
+            if (wanted := PurePosixPath(self.wanted)).is_relative_to(name):
+                self.outer, self.wanted = self.outer / name, str(wanted.relative_to(name))
+                return name
+        names = [name for name in names if not _ASIDE.search(name)]
+        if not names:
+            raise InputError(f"{self.outer}: it holds no {kind} with data")
+        if len(names) == 1 and self.wanted == ".":
+            return names[0]
+        listed = ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
+        raise InputError(
+            f"{self.outer}: it holds the {kind}s {listed}; "
+            f"name one, as in {shlex.quote(str(self.outer / names[0]))}"
+        )
+
+
+def _contents(file: Path, kind: str, part: _Part, limit: int, reading: Reading) -> Iterator[bytes]:
+    """What one layer holds."""
+    size = file.stat().st_size
+    with file.open("rb") as raw, contextlib.ExitStack() as stack:
+        pieces: Iterator[bytes]
+        if kind in _STREAMS:
+            pieces = _pieces(_STREAMS[kind](raw))
+        elif kind == "Parquet file":
+            table = typed.Parquet(raw, reading.decimal)
+            _check_size(table.size, part.outer, limit)
+            pieces = table.text()
+        elif kind == "tar archive":
+            tar = stack.enter_context(tarfile.open(fileobj=raw, mode="r:"))
+            name = part.among([member.name for member in tar if member.isfile()], "file")
+            pieces = _pieces(tar.extractfile(name))
+        else:
+            pieces = _zipped(raw, part, limit, reading)
+        for piece in pieces:
+            reading.report("unpacking", part.outer, raw.tell(), size)
+            yield piece
+    reading.report("unpacking", part.outer, size, size)
+
+
+def _zipped(raw: IO[bytes], part: _Part, limit: int, reading: Reading) -> Iterator[bytes]:
+    with zipfile.ZipFile(raw) as archive:
+        names = [name for name in archive.namelist() if not name.endswith("/")]
+        if "xl/workbook.xml" in names:
+            _check_size(sum(member.file_size for member in archive.infolist()), part.outer, limit)
+            book = typed.Workbook(raw, reading.decimal)
+            yield from book.text(part.among(book.sheets(), "sheet"))
+        elif "[Content_Types].xml" in names or "META-INF/manifest.xml" in names:
+            raise InputError(f"{part.outer}: of office files only xlsx is read; save it as that")
+        else:
+            yield from _pieces(archive.open(part.among(names, "file")))
+
+
+def _pieces(stream: Any) -> Iterator[bytes]:
+    with stream:
+        while piece := stream.read(2**20):
+            yield piece
+
+
+def _written(pieces: Iterable[bytes], path: Path, limit: int, reading: Reading) -> Path:
+    """A scratch file of the pieces. The limit stops the unpacking, whatever a header claims."""
+    file = reading.scratch_file()
+    with file.open("wb") as stream:
+        for piece in pieces:
+            _check_size(stream.tell() + len(piece), path, limit)
+            stream.write(piece)
+    if file.stat().st_size == 0:
+        raise InputError(f"{path}: what it holds is empty")
+    return file
+
+
+def _check_size(size: int, path: Path, limit: int) -> None:
+    if size > limit:
+        raise InputError(
+            f"{path}: it expands to more than the limit of {limit / 2**20:,.0f} MiB; "
+            "use a part of it"
+        )

@@ -1,0 +1,257 @@
+"""A row's time, put together from all the columns that hold a part of it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mec_env.checks import Floats, InputError
+from mec_env.importing.columns import DAYS, TIME_ROLES, WITHIN_DAY
+from mec_env.importing.names import UNITS, simplified
+from mec_env.importing.reading import column_flag
+from mec_env.importing.tables import Chunk, Table
+from mec_env.importing.times import DAY, Clock
+
+_SIZES = {"second": 1.0, "minute": 60.0, "hour": 3600.0, "date": DAY, "day": DAY}
+
+
+class Times(NamedTuple):
+    """Seconds, from 1970 if `dated`. `unit` is that of the coarsest number that gave them."""
+
+    seconds: Floats
+    dated: bool = False
+    unit: float | None = None
+    zero: float = 0.0  # slots of single requests are counted from here
+
+
+class Timeline:
+    """Reads the columns of time. Which of them are needed is clear only at the end."""
+
+    def __init__(self, table: Table) -> None:
+        self._table, self._reading, self._chosen = table, table.reading, table.layout.chosen
+        roles = [role for role in TIME_ROLES if role in table.layout.roles]
+        wide = ["time"] * (table.layout.across == "time")
+        unit = None if wide else table.reading.time_unit  # the user's is for the finest part
+        self._clocks = {
+            role: Clock(role, unit if role == roles[0] else None, [*{*roles} - {role}, *wide])
+            for role in roles
+        }
+        self._failures: dict[str, InputError] = {}
+        self._used: list[str] = []
+        self._rows = np.zeros(0, np.int32)
+
+    def add(self, chunk: Chunk) -> None:
+        """Read a chunk. A fault in a coarser column counts only if that column is needed."""
+        for rank, (role, clock) in enumerate(self._clocks.items()):
+            try:
+                if role not in self._failures:
+                    clock.add(chunk.cells(role))
+            except InputError as error:
+                if rank == 0:
+                    raise
+                ignore = column_flag("ignore", self._table.name_of(role))
+                self._failures[role] = InputError(f"{error}. If it is no time, give {ignore}")
+
+    def times(self, rows: NDArray[np.int32]) -> Times:
+        """The time of every row. `rows` are their numbers."""
+        clocks, self._rows = self._clocks, rows
+        if not clocks:
+            return Times(np.zeros(len(rows)))
+        form = self._reading.time_format
+        if form and not self._table.layout.across and not any(c.formatted for c in clocks.values()):
+            raise self._error(0, f"--time-format {form!r} fits no column of time; correct it")
+        dated = (role for role, clock in clocks.items() if clock.dated)
+        base = next(dated, None) or next((role for role in DAYS if role in clocks), None)
+        finer = [role for role in clocks if role in WITHIN_DAY and role != base]
+        if base is None:
+            times = self._without_day(finer)
+        elif clocks[base].timed:
+            times = self._from_stamp(base, finer)
+        else:
+            times = self._from_day(base, finer)
+        self._tell()
+        return times
+
+    def _take(self, role: str) -> Floats:
+        if role in self._failures:
+            raise self._failures[role]
+        self._used.append(role)
+        return self._clocks[role].seconds()
+
+    def _unit(self, role: str) -> float | None:
+        return None if self._clocks[role].form == "date" else self._clocks[role].unit
+
+    def _without_day(self, finer: list[str]) -> Times:
+        lead = self._clocks[finer[0]]
+        if lead.form == "clock" and not lead.formatted and self._table.layout.across != "time":
+            form = "%H:%M:%S"
+            sample = self._table.header.sample[0][self._table.layout.roles[finer[0]]]
+            form = form[: 2 + 3 * sample.count(":")] + ".%f" * ("." in sample)
+            form = form.replace("%H", "%I") + " %p" if sample[-1:] in "Mm" else form
+            raise self._error(
+                0,
+                f"{self._table.name_of(finer[0])} is a time of day, and no column has the date; "
+                f"name one with --column date=NAME, or for one day give --time-format {form!r}",
+            )
+        return Times(self._sum(finer), unit=self._unit(self._used[-1]))
+
+    def _from_stamp(self, base: str, finer: list[str]) -> Times:
+        """One column has a date and a time. Others add only what is finer than all its values."""
+        stamp, lead = self._take(base), next(iter(self._clocks))
+        if lead != base and np.ptp(stamp) == 0:
+            return Times(stamp + self._sum(finer), True, self._unit(base), stamp[0])
+        if lead == "time" != base:
+            other = self._take(lead)
+            if np.ptp(stamp - other) <= 60 and self._clocks[lead].form == "number":
+                return Times(other, unit=self._unit(lead))
+            if np.ptp((stamp - other + DAY / 2) % DAY) > 60:
+                raise self._conflict(0, base, "tell different times")
+        elif "minute" in finer and "minute" not in self._failures and not (stamp % 3600).any():
+            minutes = self._clocks["minute"]
+            if not minutes.dated and minutes.seconds().max() < 3600:
+                stamp = stamp + self._sum([role for role in finer if role != "hour"])
+        return Times(stamp, True, self._unit(base))
+
+    def _from_day(self, base: str, finer: list[str]) -> Times:
+        """One column has the day, and the others the time in it, or a time that runs on."""
+        within = self._sum(finer) if finer else None
+        if within is not None and within.max() > DAY and base in self._failures:
+            return Times(within, unit=self._unit(self._used[-1]))  # such as the names of weekdays
+        days, dated, unit = self._take(base), self._clocks[base].dated, self._unit(base)
+        if not dated and {"month", "year"} & set(self._clocks):
+            days, dated, unit = self._on_calendar(days / DAY), True, None
+        if within is None:
+            return Times(days, dated, unit)
+        lead = self._clocks[finer[0]]
+        if lead.form == "clock" and within.max() < 2 * DAY:
+            return Times(days + within, dated, unit)
+        within = self._in_likely_unit(finer[0], within, several_days=bool(np.ptp(days)))
+        if self._runs_on(within, days, base):
+            return Times(within, unit=self._unit(finer[0]))
+        return Times(days + within, dated, unit, days.min())
+
+    def _sum(self, roles: list[str]) -> Floats:
+        """Parts of a day, from the finest. One that the finer ones already count is not added."""
+        total = self._take(roles[0])
+        for role in roles[1:]:
+            loose = roles[0] == "time"  # beside it, an `hour` or `seconds` may be anything
+            if loose and (role == "second" or role in self._failures or total.max() > _SIZES[role]):
+                continue
+            part = self._take(role)
+            if not self._runs_on(total, part, role):
+                total = total + part
+        return total
+
+    def _runs_on(self, fine: Floats, coarse: Floats, role: str) -> bool:
+        """Whether the finer parts count on through a coarser one, rather than start again."""
+        size, below = _SIZES.get(role, DAY), _SIZES.get(self._finer_than(role), 0.0)
+        spans = pd.Series(fine).groupby(coarse).agg(["min", "max"]).to_numpy()
+        in_order = bool((spans[1:, 0] > spans[:-1, 1]).all())
+        agrees = in_order and np.ptp(fine - coarse) <= size * 25 / 24  # as when clocks go back
+        from_one = below > 0 and fine.min() >= below and fine.max() < size + below
+        if fine.max() > size and not from_one:
+            if not agrees and len(spans) > 1 and not (size == DAY and _labels_days(fine, coarse)):
+                raise self._conflict(int(fine.argmax()), role, "do not fit together", fine.max())
+            return True
+        plain = size < DAY and next(iter(self._clocks)) != "time"  # such as hours and minutes
+        if plain or not agrees or len(spans) == 1 or role in self._chosen:
+            return bool((fine // size * size == coarse).all())
+        # No time comes twice, and none is too large: seconds of the day, or from a start?
+        runs_on = bool(fine.min() < 60 and len(np.unique(fine)) >= 10)
+        outer, inner = map(self._table.name_of, (role, next(iter(self._clocks))))
+        flag = column_flag(role if runs_on else "ignore", outer)
+        ways = f"start again with each {outer!r}", "run on from a start"
+        self._warn(
+            f"{inner!r} was taken to {ways[runs_on]}; for it to {ways[not runs_on]}, give {flag}"
+        )
+        return runs_on
+
+    def _finer_than(self, role: str) -> str:
+        return self._used[self._used.index(role) - 1]
+
+    def _in_likely_unit(self, role: str, within: Floats, several_days: bool) -> Floats:
+        """Small numbers beside a day are rarely seconds, or slots of a minute."""
+        clock, name = self._clocks[role], self._table.name_of(role)
+        last = within.max() / clock.unit
+        if clock.assumed and simplified(name) == "time" and last <= 24 and not (within % 1).any():
+            self._warn(f"{name!r} was read in hours; for seconds, give --time-unit s")
+            clock.assumed = False
+            return within * 3600
+        if several_days and clock.assumed and last <= 1440:
+            fix = f"if it is in {'hours' if last <= 24 else 'minutes'}, give --time-unit "
+            fix += "h" if last <= 24 else "min"
+        elif several_days and simplified(name) == "slot" and not self._reading.slot_seconds:
+            length = DAY / (np.ptp(within) / clock.unit + 1)
+            if length <= clock.unit or length % 60:
+                return within
+            fix = f"if its slots fill the day, give --slot {length:g}"
+        else:
+            return within
+        self._warn(f"{name!r} reaches only {within.max():,.0f} s into each day; {fix}")
+        return within
+
+    def _on_calendar(self, day: Floats) -> Floats:
+        """Days of a month, or of a year, in seconds from 1970."""
+        month = self._take("month") if "month" in self._clocks else np.ones(len(day))
+        leap = ((month == 2) & (day == 29)).any()
+        year = self._take("year") if "year" in self._clocks else np.full(len(day), 2001 - leap)
+        year = np.where(year < 100, year + 2000, year)
+        first = (12 * (year.clip(0, 9999) - 1970) + month.clip(0, 13) - 1).astype("datetime64[M]")
+        begin, end = (
+            (first + months).astype("datetime64[s]").astype(np.float64)
+            for months in (0, 1 if "month" in self._clocks else 12)
+        )
+        seconds = begin + (day - 1) * DAY
+        for row in np.flatnonzero((day < 1) | (seconds >= end) | (month < 1) | (month > 12))[:1]:
+            extra = (self._table.name_of(r) for r in ("month", "year") if r in self._clocks)
+            raise self._error(
+                row,
+                f"there is no day {day[row]:g} in month {month[row]:g} of {year[row]:g}; if days "
+                f"count from a start, give {' '.join(column_flag('ignore', n) for n in extra)}",
+            )
+        return np.asarray(seconds)
+
+    def _tell(self) -> None:
+        """Say what the time was made from, and what it was not."""
+        name_of, file = self._table.name_of, self._table.file.name
+        used = [role for role in reversed(TIME_ROLES) if role in self._used]
+        if len(used) > 1:
+            self._reading.note(f"{file}: the time is from {', '.join(map(name_of, used))}")
+        for role, clock in self._clocks.items():
+            name, ignore = name_of(role), column_flag("ignore", name_of(role))
+            if role not in used:
+                self._warn(
+                    f"{name!r} looks like a time and is not used, since {name_of(self._used[0])!r} "
+                    f"seems to cover it; if so, give {ignore}"
+                )
+            elif clock.assumed:
+                unit = next(unit for unit, length in UNITS.items() if length == clock.unit)
+                self._reading.note(f"{file}: times were read in {unit}; --time-unit changes that")
+            elif simplified(name) == f"{role}s" and len(used) > 1 and role not in self._chosen:
+                self._warn(f"{name!r} was read as part of the time; for a duration, give {ignore}")
+
+    def _conflict(self, index: int, role: str, how: str, largest: float = 0.0) -> InputError:
+        fine, coarse = (self._table.name_of(r) for r in (next(iter(self._clocks)), role))
+        fixes = [column_flag("ignore", coarse), column_flag("ignore", fine)]
+        if next(iter(self._clocks.values())).assumed and largest:
+            units = [unit for unit in ("ms", "us", "ns") if largest * UNITS[unit] <= DAY]
+            fixes = [f"--time-unit {unit}" for unit in units[:1]] + fixes
+        return self._error(index, f"{fine} and {coarse} {how}; give {' or '.join(fixes)}")
+
+    def _error(self, index: int, cause: str) -> InputError:
+        return InputError(f"{self._table.file}, row {self._rows[index]}: {cause}")
+
+    def _warn(self, text: str) -> None:
+        self._reading.warn(f"{self._table.file.name}: {text}")
+
+
+def _labels_days(seconds: Floats, labels: Floats) -> bool:
+    """Whether labels that wrap round, as days of a week do, change once in a day of seconds."""
+    order = np.lexsort((labels, seconds))
+    seconds, changes = seconds[order], np.flatnonzero(np.diff(labels[order]))
+    firsts, lasts = seconds[np.r_[0, changes + 1]], seconds[np.r_[changes, -1]]
+    apart = (firsts[1:] > lasts[:-1]).all() and (firsts[2:] - lasts[:-2] >= 23 * 3600).all()
+    return bool(labels.max() <= 366 * DAY and apart and (lasts - firsts <= 25 * 3600).all())
