@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from mec_env.importing.columns import DEGREES, TIME_ROLES, Layout
-from mec_env.importing.names import NUMBER, is_measure, shows_time, words
+from mec_env.importing.columns import DAYS, DEGREES, TIME_ROLES, Layout
+from mec_env.importing.names import NAMES, NUMBER, is_measure, shows_time, words
 from mec_env.importing.reading import column_flag
 
 
@@ -28,12 +28,10 @@ def refusal(layout: Layout) -> str:
             f"there is no header with {what}: row {header.row} is data, {header}. "
             f"Name columns by their position from 1, perhaps {' '.join(flags)}"
         )
-    flags = (
-        "--one-service"
-        if role == "service" and role not in guess
-        else column_flag(role, header.names[guess[role]] if role in guess else "NAME")
-        for role in roles
-    )
+    if "service" in roles and "service" not in guess:
+        roles.remove("service")  # it may be across the header, which shows once the time is known
+    names = {role: header.names[index] or index + 1 for role, index in guess.items()}
+    flags = (column_flag(role, names.get(role, "NAME")) for role in roles)
     return (
         f"no header with {what}: row {header.row} has {header}. "
         f"Name what is missing, perhaps {' '.join(flags)}"
@@ -48,10 +46,16 @@ def _without_service(layout: Layout) -> str:
     ]
     if labels:
         ways += [f"{column_flag('service', header.names[labels[0]])} if that column names it"]
-    numeric = (i for i in layout.free if header.hint(i) not in TIME_ROLES)
-    counts = [header.names[i] for i in numeric if not is_measure(header.names[i])]
-    if counts and not labels and layout.across is None:
-        ways += [f"--service-columns if {counts[0]!r} counts a service's requests"]
+    others = [i for i in layout.free if i in labels or header.hint(i) in TIME_ROLES]
+    others += [i for i in layout.free if is_measure(header.names[i]) and i not in others]
+    counts = [header.names[i] for i in layout.free if i not in others]
+    if layout.numbers and not layout.unit and layout.has(TIME_ROLES):
+        counts = [header.names[layout.counts[0]]]
+    elif layout.across:
+        counts = []
+    if counts:
+        flags = ["--service-columns", *(column_flag("ignore", header.spelt(i)) for i in others)]
+        ways += [f"{' '.join(flags)} if {counts[0]!r} counts a service's requests"]
     return (
         f"the service is missing: row {header.row} has {header}, and none is known to name it. "
         f"Give {', or '.join(ways)}"
@@ -62,13 +66,15 @@ def _labels(layout: Layout) -> list[int]:
     """The unused columns that could name a service: texts, and then ids."""
     header = layout.header
     free = [index for index in layout.free if header.hint(index) not in TIME_ROLES]
-    texts = [index for index in free if not header.holds(index, NUMBER.fullmatch)]
-    return texts + [index for index in free if "id" in words(header.names[index])]
+    texts = [index for index in free if header.share(index, NUMBER.fullmatch) < 0.5]
+    ids = [index for index in free if "id" in words(header.names[index])]
+    return texts + sorted(ids, key=lambda index: is_measure(header.keys[index].removesuffix("id")))
 
 
 def _likely_time(layout: Layout) -> dict[str, int]:
     header = layout.header
-    times = [index for index in layout.free if header.hint(index) in TIME_ROLES]
+    nameless = [index for index, name in enumerate(header.names) if not name]
+    times = [index for index in nameless + layout.free if header.hint(index) in TIME_ROLES]
     times.sort(key=lambda index: not header.holds(index, shows_time))
     dates = [index for index in times if header.hint(index) == "date"]
     others = [index for index in times if index not in dates]
@@ -86,8 +92,11 @@ def _likely_degrees(layout: Layout) -> dict[str, int]:
     return dict(zip(DEGREES, pair, strict=False)) | hinted
 
 
-def doubts(layout: Layout) -> Iterator[str]:
-    """A warning for each unused column of a trace that looks as if it should be used."""
+def doubts(layout: Layout, repeats: bool) -> Iterator[str]:
+    """A warning for each unused column of a trace that looks as if it should be used.
+
+    `repeats` says that some rows of a wide table are for the same service, node and time.
+    """
     header = layout.header
     hints = {index: str(header.hint(index)) for index in layout.free}
     for index, role in hints.items():
@@ -99,9 +108,29 @@ def doubts(layout: Layout) -> Iterator[str]:
                 f"{name!r} looks like a {role if uncounted else 'time'} and is not used; "
                 f"give {read} to read it, or {ignore}"
             )
+        elif repeats and not layout.has(DAYS) and header.holds(index, str.isdecimal):
+            yield (
+                f"rows of one service were added together; if {name!r} is their day, give "
+                f"{column_flag('day', name)}, or else {column_flag('ignore', name)}"
+            )
+    if _may_count_too(layout):
+        yield (
+            f"{header.names[layout.roles['service']]!r} was read as the service of one request; "
+            "if each column counts a service's requests, give --service-columns"
+        )
     pair = {role: header.names[i] for i, role in reversed(hints.items()) if role in DEGREES}
     if len(pair) == 2 and not (layout.axes or "node" in layout.roles or layout.across == "node"):
         yield (
             f"{pair['latitude']!r} and {pair['longitude']!r} look like coordinates and are not "
             f"used; give {' '.join(column_flag(role, pair[role]) for role in DEGREES)} to read them"
         )
+
+
+def _may_count_too(layout: Layout) -> bool:
+    """Whether the service's column, such as `content`, is one of several that hold plain counts."""
+    header, roles = layout.header, layout.roles
+    if layout.key("service") not in NAMES["service"][1].split() or "service" in layout.chosen:
+        return False
+    columns = [roles["service"], *layout.free]
+    plain = all(header.holds(i, str.isdecimal) and not is_measure(header.names[i]) for i in columns)
+    return plain and len(columns) > 1 and "count" not in roles and layout.across is None

@@ -22,9 +22,9 @@ from mec_env.importing.reading import Reading, column_flag
 
 WITHIN_DAY = ("time", "second", "minute", "hour")
 DAYS = ("date", "day")
-TIME_ROLES = (*WITHIN_DAY, *DAYS, "month", "year")  # from the finest
+TIME_ROLES = (*WITHIN_DAY, *DAYS, "week", "month", "year")  # from the finest
 DEGREES, METRES = ("latitude", "longitude"), ("x", "y")
-_WHOLE = re.compile(r"\d{1,9}([.,]0+)?|\d[.,]\d+[eE]\+?0?\d")
+_WHOLE = re.compile(r"\d{1,9}([.,]0+)?|\d([.,]\d+)?[eE]\+?0?\d")
 _STEP = re.compile(r"([a-z]{2,}(?=-)|[a-z]+(?!-))[ _.-]?(\d{1,9})")  # not `t-1`, which is a lag
 _STEP_UNITS = UNIT_WORDS | {"m": "min", "h": "h", "d": "day", "t": "slot", "interval": "slot"}
 _TOTALS = ("total", "grandtotal", "sum", "all")
@@ -127,7 +127,8 @@ def _find(layout: Layout, roles: Iterable[str]) -> None:
             layout.roles[role] = header.positions[role]
             layout.chosen.add(role)
             continue
-        given = [{simplified(name)} for name in layout.given.get(role, []) if header.may_be(name)]
+        named = [name for name in layout.given.get(role, []) if header.may_be(name, role)]
+        given = [{simplified(name)} for name in named]
         others = (names for other, names in layout.given.items() if other != role)
         taken = {simplified(name) for names in others for name in names}
         taken |= {header.keys[index] for index in header.positions.values()}

@@ -57,13 +57,20 @@ class Header:
 
     def holds(self, column: int, test: Callable[[str], Any]) -> bool:
         """Whether the sample has cells in a column, and all that are not blank pass a test."""
+        return self.share(column, test) == 1
+
+    def share(self, column: int, test: Callable[[str], Any]) -> float:
+        """The share of a column that passes a test, with blanks and repeated headers aside."""
         cells = [row[column] for row in self.sample if row[column:] and row[column]]
-        return bool(cells) and all(test(cell) for cell in cells if cell != self.names[column])
+        passed = [bool(test(cell)) for cell in cells if cell != self.names[column]]
+        return sum(passed) / max(len(passed), 1)
 
     def hint(self, column: int) -> str | None:
         """The role that a column's cells, or else its name, suggest."""
         if self.holds(column, shows_time):
             return "date" if self.holds(column, DATE.fullmatch) else "time"
+        if NUMBER.fullmatch(self.names[column]):
+            return "count"
         name = set(words(self.names[column]))
         hinted = (role for role, hints in HINTS.items() if not name.isdisjoint(hints.split()))
         return next(hinted, "time" if self.keys[column].endswith(("time", "timestamp")) else None)
@@ -72,10 +79,10 @@ class Header:
         """A column as --column takes it: by its position if the others are, or else by name."""
         return str(column + 1) if self.positions else self.names[column]
 
-    def may_be(self, given: str) -> bool:
-        """Whether what the user gave is a name here. A small number is a position instead."""
+    def may_be(self, given: str, role: str) -> bool:
+        """Whether what the user gave is a name. A small number is one only above counts."""
         counting = self.names == list(map(str, range(len(self.names))))
-        return counting or position(given, len(self.names)) is None
+        return counting or role == "count" or position(given, len(self.names)) is None
 
     def __str__(self) -> str:
         names = ", ".join(repr(name[:30]) for name in self.names[:12])
@@ -109,16 +116,25 @@ def candidates(first_rows: Callable[[str], Rows], given: dict[str, list[str]]) -
     # A decimal comma stands inside cells that other marks divide, and so does a space.
     split = (d for d in ("\t", ";", "|", "::", ",", " ") if _filled(rows_with(d)) > 1)
     delimiter = next(split, ",")
-    rows, filled = rows_with(delimiter), _filled(rows_with(delimiter))
     if delimiter == " ":
         yield from each(" ")
-    for row, cells in enumerate(rows, 1):
-        if any(cells) and sum(map(bool, cells[1:])) + 1 >= filled:  # an index may have no name
-            likeliest = header(delimiter, row, likeliest=True)
-            yield likeliest
-            yield from _by_position(likeliest, given)
-            break
+        lone = any(map(_is_names, rows_with(",")[:5]))  # one column, of dates with times
+        delimiter = "," if lone else " "
+    rows, filled = rows_with(delimiter), _filled(rows_with(delimiter))
+    # The first column's name may be blank, as that of an index.
+    full = [
+        n for n, row in enumerate(rows, 1) if any(row) and sum(map(bool, row[1:])) + 1 >= filled
+    ]
+    for row in [*(n for n in full[:5] if _is_names(rows[n - 1])), *full][:1]:
+        yield (likeliest := header(delimiter, row, likeliest=True))
+        yield from _by_position(likeliest, given)
     yield from each(" ")
+
+
+def _is_names(row: list[str]) -> bool:
+    """Whether a row has a usual name, and no value."""
+    valued = any(NUMBER.fullmatch(cell) or shows_time(cell) for cell in row)
+    return not valued and not _USUAL.isdisjoint(map(simplified, row))
 
 
 def _filled(rows: Rows) -> int:

@@ -29,6 +29,7 @@ NAMES = {
     "hour": ("hour", "hourofday", "hours", "hr"),
     "date": ("date",),
     "day": ("day", "dayofmonth", "dayofyear", "dayindex", "daynumber", "dayid"),
+    "week": ("week",),
     "month": ("month",),
     "year": ("year",),
     "service": (
@@ -61,15 +62,18 @@ HINTS = {
     "hour": "hour hours hr hh",
     "minute": "minute minutes",
     "second": "second seconds sec secs",
-    "date": "date day days dt datum",
-    "time": "time timestamp datetime ts epoch slot at week weekday month year millisecond",
+    "date": "date day days dt datum weekday dow",
+    "time": "time timestamp datetime ts epoch at millisecond slot timeslot interval period step",
+    "week": "week",
+    "month": "month",
+    "year": "year",
     "latitude": "lat latitude",
     "longitude": "lon lng longitude",
-    "count": "count counts requests invocations calls hits views",
+    "count": "count counts requests invocations calls hits views value total volume traffic demand",
 }
 _MEASURES = (
     "token tokens input output byte bytes kb mb size length latency duration delay ms id index "
-    "unnamed status code port cpu gpu mem memory price cost rating user min max mean avg"
+    "unnamed status code port cpu gpu mem memory price cost rating user client min max mean avg"
 )
 
 NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")

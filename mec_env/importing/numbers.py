@@ -28,13 +28,21 @@ def read_number(text: str, decimal: str, certain: bool, grouping: bool) -> float
         mark = match["mark"]
         could_be_decimal = mark in ".," and not match["rest"] and text.count(mark) == 1
         if could_be_decimal and mark != decimal and not certain:
-            raise ValueError(f"{mark!r} could mark decimals or thousands; say which with --decimal")
+            fix = "say which with --decimal . or --decimal ,"
+            raise ValueError(f"{mark!r} could mark decimals or thousands; {fix}")
         if not (could_be_decimal and mark == decimal) and (match["rest"] or "?")[0] != mark:
             text = text.replace(mark, "")
     text = text.replace(",", ".")
     if not _PLAIN.fullmatch(text) or not math.isfinite(value := float(text)):
         raise ValueError("it must be a number")
     return value
+
+
+def may_be_grouped(cells: Cells) -> bool:
+    """Whether a column has marks, and each of them could stand between thousands."""
+    joined = "".join(cells.texts)
+    marked = (text for text in cells.texts if "." in text or "," in text)
+    return ("." in joined or "," in joined) and all(map(_GROUPED.fullmatch, marked))
 
 
 def numbers_of(

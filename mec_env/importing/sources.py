@@ -36,7 +36,7 @@ _UNREAD = {
         rb"ARROW1\0|\x89HDF|\x93NUMPY|SQLite format 3\0|\x80[\x02-\x05]"
     ),
 }
-_ASIDE = re.compile(r"(^|/)(__MACOSX/|\.[^/]*$|(readme|licen[cs]e)[^/]*$)", re.IGNORECASE)
+_ASIDE = re.compile(r"(^|/)(__MACOSX/|\.[^/]*$|(read ?me|licen[cs]e)[^/]*$|notes$)", re.IGNORECASE)
 _MOST_LAYERS = 4
 
 

@@ -108,7 +108,7 @@ def _bulk(
     low, high = most, len(ordered) - 1 - most
     while True:
         span = ordered[high] - ordered[low] + width
-        wide = places[gaps[places] > factor * (span or least)]
+        wide = places[gaps[places] > factor * (span or 3 * DAY)]
         reach = wide[wide < low].max(initial=-1) + 1, wide[wide >= high].min(initial=len(gaps))
         if reach == (low, high):
             return ordered[low], ordered[high]

@@ -25,6 +25,7 @@ class Times(NamedTuple):
     dated: bool = False
     unit: float | None = None
     zero: float = 0.0  # slots of single requests are counted from here
+    step: float | None = None  # the unit of an hour or a minute that stands beside a day
 
 
 class Timeline:
@@ -121,8 +122,15 @@ class Timeline:
         if within is not None and within.max() > DAY and base in self._failures:
             return Times(within, unit=self._unit(self._used[-1]))  # such as the names of weekdays
         days, dated, unit = self._take(base), self._clocks[base].dated, self._unit(base)
-        if not dated and {"month", "year"} & set(self._clocks):
+        if not dated and "week" in self._clocks and days.max() <= 7 * DAY:
+            days = days + 7 * DAY * self._take("week")
+        elif not dated and {"month", "year"} & set(self._clocks):
             days, dated, unit = self._on_calendar(days / DAY), True, None
+        elif not dated and 28 <= days.max() / DAY <= 31 and _widest_gap(days) > 20 * DAY:
+            name = self._table.name_of(base)
+            self._warn(
+                f"{name!r} was read as days from a start; if they span two months, add a month"
+            )
         if within is None:
             return Times(days, dated, unit)
         lead = self._clocks[finer[0]]
@@ -131,7 +139,8 @@ class Timeline:
         within = self._in_likely_unit(finer[0], within, several_days=bool(np.ptp(days)))
         if self._runs_on(within, days, base):
             return Times(within, unit=self._unit(finer[0]))
-        return Times(days + within, dated, unit, days.min())
+        step = _SIZES[finer[0]] if finer[0] in ("minute", "hour") else None
+        return Times(days + within, dated, unit, days.min(), step)
 
     def _sum(self, roles: list[str]) -> Floats:
         """Parts of a day, from the finest. One that the finer ones already count is not added."""
@@ -152,7 +161,7 @@ class Timeline:
         in_order = bool((spans[1:, 0] > spans[:-1, 1]).all())
         agrees = in_order and np.ptp(fine - coarse) <= size * 25 / 24  # as when clocks go back
         from_one = below > 0 and fine.min() >= below and fine.max() < size + below
-        if fine.max() > size and not from_one:
+        if (fine.max() > size and not from_one) or (agrees and np.ptp(fine) >= size):
             if not agrees and len(spans) > 1 and not (size == DAY and _labels_days(fine, coarse)):
                 raise self._conflict(int(fine.argmax()), role, "do not fit together", fine.max())
             return True
@@ -196,8 +205,12 @@ class Timeline:
     def _on_calendar(self, day: Floats) -> Floats:
         """Days of a month, or of a year, in seconds from 1970."""
         month = self._take("month") if "month" in self._clocks else np.ones(len(day))
-        leap = ((month == 2) & (day == 29)).any()
-        year = self._take("year") if "year" in self._clocks else np.full(len(day), 2001 - leap)
+        year, month = np.divmod(month, 100)
+        if "year" in self._clocks:
+            year = self._take("year")
+        elif not year.all():  # any year with these days will do, and a new one after December
+            leap, turns = ((month == 2) & (day == 29)).any(), _widest_gap(month) > 6
+            year = 2001.0 - leap - turns * (month > 6)
         year = np.where(year < 100, year + 2000, year)
         first = (12 * (year.clip(0, 9999) - 1970) + month.clip(0, 13) - 1).astype("datetime64[M]")
         begin, end = (
@@ -246,6 +259,10 @@ class Timeline:
 
     def _warn(self, text: str) -> None:
         self._reading.warn(f"{self._table.file.name}: {text}")
+
+
+def _widest_gap(values: Floats) -> float:
+    return float(np.diff(np.unique(values)).max(initial=0))
 
 
 def _labels_days(seconds: Floats, labels: Floats) -> bool:

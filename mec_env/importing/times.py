@@ -13,7 +13,7 @@ from pandas.tseries.api import guess_datetime_format
 
 from mec_env.checks import Floats, InputError
 from mec_env.importing.names import NUMBER, TIME_OF_DAY, UNIT_WORDS, UNITS, simplified, words
-from mec_env.importing.numbers import numbers_of
+from mec_env.importing.numbers import may_be_grouped, numbers_of
 from mec_env.importing.reading import Reading
 from mec_env.importing.tables import Cells
 
@@ -62,7 +62,7 @@ class Clock:
     def add(self, cells: Cells) -> None:
         """Read a chunk."""
         if self._role == "month":
-            cells.texts = [str(_MONTHS.get(text[:3].lower(), text)) for text in cells.texts]
+            cells.texts = list(map(_month_number, cells.texts))
         if not self._readings:
             self._settle(cells)
         if self._formats:
@@ -71,7 +71,7 @@ class Clock:
             self._readings.append({"": _times_of_day(cells)})
         else:
             hint = ", like the rows above; or give --time-unit"
-            values = numbers_of(cells, *self._limits, grouping=False, hint=hint)
+            values = numbers_of(cells, *self._limits, grouping=may_be_grouped(cells), hint=hint)
             # A fraction of a day or an hour is rarely written finely enough to give whole seconds.
             self._readings.append({"": (values * self.unit).round(0 if self.unit >= 3600 else 6)})
         if self.dated and not self.timed:
@@ -89,13 +89,13 @@ class Clock:
 
     def _settle(self, cells: Cells) -> None:
         first, self.form = cells.texts[0], "date"
-        if self._role in ("month", "year"):
+        if self._role in ("week", "month", "year"):
             self.form = "number"
         elif given := self._given_format(first, cells.table.reading.time_format):
             self._formats, self.formatted = [given], True
             self.form = "date" if re.search(r"%[YymdbBjcxDF]|^[^%]*$", given) else "clock"
-        elif self._role in ("date", "day") and re.fullmatch(_DAY_DIGITS, first):
-            self._formats = ["%Y%m%d"]
+        elif self._role in ("date", "day") and re.fullmatch(r"(19|20)?\d\d[01]\d[0-3]\d", first):
+            self._formats = ["%Y%m%d" if len(first) == 8 else "%y%m%d"]
         elif NUMBER.fullmatch(first):
             self.form = "number"
             self._settle_unit(cells)
@@ -131,10 +131,12 @@ class Clock:
         return None
 
     def _settle_unit(self, cells: Cells) -> None:
-        values = numbers_of(cells, high=1e20, grouping=False)
+        values = numbers_of(cells, high=1e20, grouping=may_be_grouped(cells))
         usual, unit = float(np.quantile(values, 0.5, method="lower")), self._given_unit
         if unit is None:
             unit = self._named_unit(cells.name)
+            if self._role == "date" and (self._others or set(values) <= set(range(367))):
+                unit = "day"
             self._refuse_ambiguous(cells, values, unit)
             if unit not in ("ms", "us", "ns") and usual >= _EPOCHS[0]:
                 unit = None  # an epoch time, whatever the column is called
@@ -152,7 +154,7 @@ class Clock:
 
     def _named_unit(self, name: str) -> str | None:
         if self._role != "time":
-            return "day" if self._role == "date" and self._others else _ROLE_UNITS.get(self._role)
+            return _ROLE_UNITS.get(self._role)
         units = [UNIT_WORDS[word] for word in words(name) if word in UNIT_WORDS and word != "day"]
         return UNIT_WORDS.get(simplified(name), units[0] if units else None)
 
@@ -237,6 +239,11 @@ def _parsed(texts: list[str], form: str) -> Any:
         return pd.to_datetime(index, format=form, utc=True, errors="coerce", cache=False)
     except (ValueError, re.error) as error:
         raise InputError(f"time_format {form!r} cannot be used: {error}") from None
+
+
+def _month_number(text: str) -> str:
+    """`May` as 5, and `2024-05` as 202405."""
+    return str(_MONTHS.get(text[:3].lower()) or re.sub(r"^(\d{4})[-/](\d\d)$", r"\1\2", text))
 
 
 def _as_iso(text: str) -> str:

@@ -20,7 +20,7 @@ from mec_env.importing.places import Nearest, Network, points_of
 from mec_env.importing.reading import Reading, column_flag
 from mec_env.importing.tables import Cells, Chunk, Table
 from mec_env.importing.timeline import Timeline, Times
-from mec_env.importing.times import SLOT_SECONDS
+from mec_env.importing.times import DAY, SLOT_SECONDS
 
 ONE_SERVICE = "all"
 
@@ -54,18 +54,17 @@ def read_trace(path: PathLike, network: Network | None, users: bool, reading: Re
     kept = span.inside(table, times, offsets, numbers)
     some = kept.any(axis=1)
     services, nodes = rows.services(), rows.nodes()
-    interval = step or _interval(table, times.seconds[some])
-    if table.layout.across in ("service", "node"):
-        _check_regular(
-            table, times.seconds[some], interval, None if nodes is None else nodes[0][some]
-        )
-    for doubt in advice.doubts(table.layout):
+    interval = step or _interval(table, times.seconds[some], times.step)
+    across = table.layout.across
+    repeats = across is not None and _repeat(times, services, nodes, across)
+    if across == "service" and not reading.service_columns:
+        _check_regular(table, times.seconds[some], interval, repeats)
+    for doubt in advice.doubts(table.layout, repeats and across == "time"):
         reading.warn(f"{table.file.name}: {doubt}")
 
     row, column = np.nonzero(kept & (counts > 0))
     seconds = times.seconds[row] + (offsets[column] if step else 0.0)
     origin, slots, length = _slots(table, times, offsets, kept, interval)
-    across = table.layout.across
     if across != "service":
         services = services if some.all() else only_used(services, services[0][some])
     if nodes is not None and known is None and not some.all():
@@ -197,13 +196,15 @@ def _at_nodes(requests: Requests, nearest: Nearest, table: Table) -> Requests:
     return dataclasses.replace(requests, node=node, count=requests.count[index] / sharers, **same)
 
 
-def _interval(table: Table, seconds: Floats) -> float:
+def _interval(table: Table, seconds: Floats, step: float | None) -> float:
     """The seconds between counts, or 0 for a log."""
     log = "count" not in table.layout.roles and table.layout.across is None
     if log:
         table.reading.note(f"{table.file.name} has no count column, so each row is one request")
     steps = np.round((seconds - seconds.min()) * 1e3).astype(np.int64)
     interval = float(np.gcd.reduce(steps)) / 1e3
+    if step is not None:  # an hour's count is not a day's, though each day may have only one
+        interval = math.gcd(round(interval * 1e3), round(DAY * 1e3)) / 1e3 % DAY or step
     if log and (interval % 60 or interval > 86_400):
         interval = 0.0  # a log has an interval only if its times were rounded to minutes or more
     if interval > 1:
@@ -211,13 +212,17 @@ def _interval(table: Table, seconds: Floats) -> float:
     return interval
 
 
-def _check_regular(table: Table, seconds: Floats, interval: float, nodes: Codes | None) -> None:
+def _repeat(times: Times, services: Named, nodes: Named | None, across: str) -> bool:
+    """Whether two rows have the same time, and the same names in whatever does not run across."""
+    named = {"service": services, "node": nodes}
+    keys = {role: codes[0] for role, codes in named.items() if codes and role != across}
+    return bool(pd.DataFrame(keys | {"time": times.seconds}).duplicated().any())
+
+
+def _check_regular(table: Table, seconds: Floats, interval: float, repeats: bool) -> None:
     """Columns count services unasked only if rows come like counts: evenly, and each time once."""
-    if table.reading.service_columns or table.layout.across == "node":
-        return
     gaps = np.diff(np.unique(seconds)).round(3)
-    even = np.mean(gaps == interval) >= (0.5 if interval > 1 else 0.99) if len(gaps) else False
-    if not even or pd.DataFrame({"time": seconds, "node": nodes}).duplicated().any():
+    if repeats or not len(gaps) or np.mean(gaps == interval) < (0.5 if interval > 1 else 0.99):
         bare = dataclasses.replace(table.layout, counts=[], across=None, lacks=("service",))
         raise InputError(f"{table.file}: {advice.refusal(bare)}")
 

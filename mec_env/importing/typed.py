@@ -65,10 +65,11 @@ class Workbook:
             self._book = openpyxl.load_workbook(raw, read_only=True, data_only=True)
 
     def sheets(self) -> list[str]:
-        """The sheets that show and have something in them."""
+        """The sheets that show, and have more than notes: a row of two cells or more."""
         shown = (sheet.title for sheet in self._book.worksheets if sheet.sheet_state == "visible")
         with warnings.catch_warnings(action="ignore"):
-            return [name for name in shown if any(map(any, self._rows(name)))]
+            widths = {name: (sum(map(bool, row)) for row in self._rows(name)) for name in shown}
+            return [name for name, rows in widths.items() if any(width > 1 for width in rows)]
 
     def text(self, sheet: str) -> Iterator[bytes]:
         """A sheet's rows, with the empty ones, so that each keeps its number."""

@@ -69,6 +69,43 @@ REFUSALS = {
         r"or (\S+) if 'video'",
         {"video": {0: 5, 1: 6}},
     ),
+    "remarks": (
+        "minute,video,maps,Remarks\n0,5,1,ok\n1,6,0,\n",
+        "missing",
+        r"or (--service-columns.*) if",
+        {"video": {0: 5, 1: 6}, "maps": {0: 1}},
+    ),
+    "an index": (
+        ",a,b\n2024-05-06 10:00,1,0\n2024-05-06 10:01,3,4\n",
+        "a time",
+        r"perhaps (.*)",
+        {"a": {0: 1, 1: 3}, "b": {1: 4}},
+    ),
+    "ids": (
+        "userId,movieId,timestamp\n1,296,5\n",
+        "missing",
+        r"or (--column.*) if",
+        {"296": {0: 1}},
+    ),
+    "ids across": (
+        "day,101,205\n1,1,0\n2,3,4\n",
+        "missing",
+        r"or (\S+) if",
+        {"101": {0: 1, 1: 3}, "205": {1: 4}},
+    ),
+    "only times": (
+        "time\n2024-05-06 10:00:01\n2024-05-06 10:01:02\n",
+        "missing",
+        r"Give (\S+)",
+        {"all": {0: 1, 1: 1}},
+    ),
+    "two rows of header": ("When,Size\nt,bytes\n1,5\n2,5\n61,5\n", "missing", r"Give (\S+)", THREE),
+    "thousands": (
+        grid("day,t", (1, 2), ('"36,000"', '"36,060"')),
+        "thousands",
+        r"with (.*) or",
+        FOUR,
+    ),
     "uneven rows": (
         UNEVEN,
         "missing",
@@ -213,6 +250,25 @@ WARNINGS = {
         r"give (.*) to read",
         HOURS,
     ),
+    "an unknown day": (
+        "Tag,app,1,2\n1,video,60,120\n2,video,180,240\n",
+        "added together",
+        r"give (.*), or else",
+        FOUR,
+    ),
+    "one numbered column": (
+        "day,app,1\n1,a,5\n",
+        "like a count",
+        r"give (.*) to read",
+        {"a": {0: 5}},
+    ),
+    "a service named content": (
+        "t,video,content\n0,5,1\n60,6,0\n",
+        "one request",
+        r"give (--service.*)",
+        {"video": {0: 5, 1: 6}, "content": {0: 1}},
+    ),
+    "a value": ("t,service,value\n0,a,7\n", "like a count", r"give (.*) to read", {"a": {0: 7}}),
     "an unused end": (
         "time,endTime,app\n0,9,a\n",
         "'endTime' looks",
@@ -321,6 +377,10 @@ def test_a_column_without_a_name_is_advised_by_position(command):
     )
     assert counts(outcome.follow(r"give (.*) to read").scenario) == {"a": {0: 1, 1: 1}}
     assert "looks like" not in outcome.follow(r"read it, or (.*)").errors
+
+
+def test_days_that_may_span_two_months(command):
+    assert "if they span two months" in command(trace=grid("day,hour", (31, 1), (0, 1))).errors
 
 
 def test_the_summary_counts_dropped_rows(command):

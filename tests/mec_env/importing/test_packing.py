@@ -54,7 +54,9 @@ def workbook(**sheets):
 PACKERS = [gzip.compress, bz2.compress, lzma.compress, zipped, tarred]
 TYPED = {
     "parquet": lambda raw: pd.read_csv(io.BytesIO(raw)).to_parquet(),
-    "xlsx": lambda raw: workbook(empty=pd.DataFrame(), data=pd.read_csv(io.BytesIO(raw))),
+    "xlsx": lambda raw: workbook(
+        about=pd.DataFrame({"Source": ["made up"]}), data=pd.read_csv(io.BytesIO(raw))
+    ),
 }
 
 

@@ -42,6 +42,10 @@ TWO_DAYS = {
     "seconds like a spreadsheet's dates": grid("date,time", DATES, (40000, 40060)),
     "hour and minute": grid("date,hour,minute", DATES, ("9,59", "10,0")),
     "all apart": grid("year,month,day,hr,min,sec", ("2023,12,31", "2024,1,1"), ("0,0,0", "0,1,0")),
+    "a new year": grid("month,day,minute", ("12,31", "1,1"), (5, 6)),
+    "month with its year": grid("month,day,minute", ("2023-02,28", "2023-03,1"), (5, 6)),
+    "weeks": grid("week,day,minute", ("1,7", "2,1"), (5, 6)),
+    "a short date": grid("date,minute", (240531, 240601), (5, 6)),
     "a leap day": grid("month,day,minute", ("Feb,29", "Mar,1"), (5, 6)),
     "day of the year": grid("year,day_of_year,minute", ("2024,366", "2025,1"), (5, 6)),
     "date in digits": grid("day,minute_of_day", (20240531, 20240601), (1439, 1440)),
@@ -74,6 +78,17 @@ def test_a_time_in_several_columns_is_put_together(load, trace, monkeypatch):
     scenario = load(sites=SITES, trace=trace).scenario
     assert (scenario.num_slots, scenario.slot_seconds) == (1442, 60)
     assert [*counts(scenario).values()] == [{0: 60, 1: 120, 1440: 180, 1441: 240}]
+
+
+def test_an_hour_or_a_day_is_that_long_however_few_there_are(load):
+    for trace, slot, expected in (
+        (grid("date,hour", DATES, [10]), 3600, {0: 60, 24: 120}),
+        (grid("date,hour", DATES[:1], [10]), 3600, {0: 60}),
+        (two_days("date", 1, 2), 86400, {0: 60, 1: 120}),
+        (two_days("day,time", "0,0", "1,86400"), 86400, {0: 60, 1: 120}),
+    ):
+        scenario = load(trace=trace).scenario
+        assert (scenario.slot_seconds, counts(scenario)) == (slot, {"video": expected})
 
 
 def test_seconds_from_a_start_run_on_through_the_hour_beside_them(load):
