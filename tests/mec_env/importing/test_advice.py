@@ -93,6 +93,24 @@ REFUSALS = {
         r"or (\S+) if",
         {"101": {0: 1, 1: 3}, "205": {1: 4}},
     ),
+    "rows that overlap": (
+        "minute,app,1,2\n0,a,1,2\n1,b,3,4\n",
+        "does not fit",
+        r"or give (.*)",
+        {"a": {0: 1, 1: 2}, "b": {0: 3, 1: 4}},
+    ),
+    "steps of seconds": (
+        "app,0,30,60\na,1,2,3\n",
+        "steps of 30",
+        r" or (--time-unit.*)",
+        {"a": {0: 3, 1: 3}},
+    ),
+    "no serials": (
+        two_days("time", 45420, 45480),
+        "spreadsheet",
+        r" or (--time-unit.*)",
+        {"video": {0: 60, 1: 120}},
+    ),
     "only times": (
         "time\n2024-05-06 10:00:01\n2024-05-06 10:01:02\n",
         "missing",
@@ -269,6 +287,18 @@ WARNINGS = {
         {"video": {0: 5, 1: 6}, "content": {0: 1}},
     ),
     "a value": ("t,service,value\n0,a,7\n", "like a count", r"give (.*) to read", {"a": {0: 7}}),
+    "slots across": (
+        f"app,{','.join(f'slot_{n}' for n in range(48))}\na,5,6{',0' * 46}\n",
+        "read as minutes",
+        r"give (--slot.*)",
+        {"a": {0: 5, 1: 6}},
+    ),
+    "one service for all apps": (
+        "app,service,t\nx,db,0\ny,db,1\n",
+        "more than one",
+        r"apart, or (.*)",
+        {"db": {0: 2}},
+    ),
     "an unused end": (
         "time,endTime,app\n0,9,a\n",
         "'endTime' looks",
@@ -409,6 +439,7 @@ def test_coordinates_are_never_passed_over_in_silence(command):
     assert "'lat' and 'lon' are not used; give --sites" in command(trace=COORDINATES).errors
     users = "lat,lon\n52.52,13.405\n"
     assert "drop --users" in command(sites=SITES, users=users, trace=COORDINATES).errors
+    assert "are not used" not in command(sites=SITES, trace=COORDINATES).errors
     lost = COORDINATES + "2024-05-06 10:02:03,0,0,maps\n"
     assert (
         "1 rows, the first of them row 8, are over 50 km" in command(sites=SITES, trace=lost).errors
