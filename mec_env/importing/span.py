@@ -31,7 +31,8 @@ def inside(table: Table, times: Times, offsets: Floats, rows: NDArray[np.int32])
     if not kept.all():
         what = "counts" if len(offsets) > 1 else "rows"
         reading.note(f"{table.file.name}: {np.sum(~kept):,} {what} outside the span were dropped")
-    some = kept.any(axis=1)
+    del seconds
+    some = slice(None) if kept.all() else kept.any(axis=1)
     _check_strays(table, times, times.seconds[some], offsets, rows[some])
     return kept
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import itertools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ from mec_env.importing.sources import unpacked
 
 MAX_BYTES = 2**30
 _CHUNK_CELLS = 200_000
+_BATCH_CELLS = 1_500  # rows are checked together, but too few for the garbage collector to start
 _STAND_IN = "\x1f"  # for "::", as the csv module splits at one character
 
 
@@ -118,7 +120,7 @@ class Table:
             self._text.open("rb") as raw,
             io.TextIOWrapper(raw, self.encoding, newline="") as stream,
         ):
-            self._position = raw.tell
+            self._position = lambda: self._text.stat().st_size if raw.closed else raw.tell()
             lines: Iterator[str] = map(str.rstrip, stream, itertools.repeat("\x1a"))
             if delimiter == "::":
                 lines, delimiter = (line.replace("::", _STAND_IN) for line in lines), _STAND_IN
@@ -146,18 +148,23 @@ class Table:
         cells: list[str] = []
         numbers: list[int] = []
         total = repeats = 0
-        records = enumerate(self._records(self.header.delimiter, strict=True), 1)
-        for number, row in itertools.islice(records, self.header.row, None):
-            if len(row) != width:
-                row = self._fitted(row, width, number)
-            text = row[marker].strip()
-            if not text and not "".join(row).strip():
-                continue
-            if key in text and list(map(cleaned, row)) == names[:width]:
-                repeats += 1
-                continue
-            cells += row
-            numbers.append(number)
+        records, last = self._records(self.header.delimiter, strict=True), self.header.row
+        under = itertools.islice(records, last, None)
+        while batch := list(itertools.islice(under, min(_CHUNK_CELLS, _BATCH_CELLS) // width + 1)):
+            first, last = last + 1, last + len(batch)
+            even = set(map(len, batch)) == {width}
+            marks = list(map(str.strip, map(operator.itemgetter(marker), batch))) if even else [""]
+            if all(marks) and key not in "\n".join(marks):  # so no row is blank, or the header
+                cells += itertools.chain.from_iterable(batch)
+                numbers += range(first, last + 1)
+                batch = []
+            for number, row in enumerate(batch, first):
+                row = row if len(row) == width else self._fitted(row, width, number)
+                if key in row[marker] and list(map(cleaned, row)) == names[:width]:
+                    repeats += 1
+                elif row[marker].strip() or "".join(row).strip():
+                    cells += row
+                    numbers.append(number)
             if len(cells) >= _CHUNK_CELLS:
                 self.reading.report("reading", self.file, self._position(), size)
                 yield self._chunk(cells, numbers)

@@ -216,7 +216,9 @@ class Clock:
         texts = joined.split("\n")
         if len(texts) != len(cells.texts):
             texts = list(map(_as_iso, cells.texts))
-        elif len(_ZONE.findall(joined)) == len(texts) * self._zoned:
+        elif (self._zoned and f"{joined}\n".count("Z\n") == len(texts)) or len(
+            _ZONE.findall(joined)
+        ) == len(texts) * self._zoned:
             return texts
         for index, text in enumerate(texts):
             if bool(_ZONE.search(text)) != self._zoned:

@@ -43,7 +43,7 @@ def read_trace(path: PathLike, network: Network | None, users: bool, reading: Re
     """The requests in a file. `users` says that another file tells where they arrive."""
     known = None if network is None else network.names
     table = Table(path, reading, functools.partial(columns.trace_layout, nodes=known or []))
-    rows = _Rows(table, known, _nearest_for(table, network, users))
+    rows = _Rows(table, known, nearest := _nearest_for(table, network, users))
     for chunk in table.chunks():
         rows.add(chunk)
     numbers, counts = rows.numbers(), np.concatenate(rows.counts)
@@ -51,9 +51,10 @@ def read_trace(path: PathLike, network: Network | None, users: bool, reading: Re
     if table.layout.across == "time":
         times, offsets, order = wide.with_header_times(table, times, numbers)
         counts, step = counts[:, order], offsets[1] - offsets[0]
+    services, nodes = rows.services(), rows.nodes()
+    del rows  # with its second copy of every column
     kept = span.inside(table, times, offsets, numbers)
     some = kept.any(axis=1)
-    services, nodes = rows.services(), rows.nodes()
     interval = step or _interval(table, times.seconds[some], times.step)
     across = table.layout.across
     repeats = across is not None and _repeat(times, services, nodes, across)
@@ -62,8 +63,9 @@ def read_trace(path: PathLike, network: Network | None, users: bool, reading: Re
     for doubt in advice.doubts(table.layout, repeats and across == "time"):
         reading.warn(f"{table.file.name}: {doubt}")
 
-    row, column = np.nonzero(kept & (counts > 0))
-    seconds = times.seconds[row] + (offsets[column] if step else 0.0)
+    whole = across is None and some.all()  # then a long log needs no copies
+    row, column = (slice(None), 0) if whole else np.nonzero(kept & (counts > 0))
+    seconds = times.seconds[row] + offsets[column] if step else times.seconds[row]
     origin, slots, length = _slots(table, times, offsets, kept, interval)
     if across != "service":
         services = services if some.all() else only_used(services, services[0][some])
@@ -79,7 +81,7 @@ def read_trace(path: PathLike, network: Network | None, users: bool, reading: Re
         slots=slots,
         slot_seconds=length,
     )
-    return requests if rows.nearest is None else _at_nodes(requests, rows.nearest, table)
+    return requests if nearest is None else _at_nodes(requests, nearest, table)
 
 
 class _Rows:
