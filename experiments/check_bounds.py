@@ -8,6 +8,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import sys
+import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
@@ -20,6 +21,7 @@ import baselines
 import mec_env
 from baselines.optimum.local import EITHER, OVERLOADED, SERVED, LocalDual
 from baselines.optimum.modes import modes_of
+from baselines.optimum.pieces import cut, piecewise
 from mec_env import Scenario
 
 GAP = 1e-6  # that of `exact`
@@ -115,6 +117,14 @@ class Verdict(NamedTuple):
     detail: str
 
 
+def piecewise_bound(scenario: Scenario, cache: Any, size: int) -> float:
+    """The bound from pieces, which `exact` would not cut from a network this small."""
+    result, dual = mec_env.schedule(scenario, cache), LocalDual(scenario, modes_of(scenario))
+    root = dual.whole(np.clip(result.level, 1e-9, dual.penalty))
+    root = dual.settled(root, result.objective * (1 + GAP))
+    return max(piecewise(dual, root, cache, cut(scenario, size), time.monotonic() + 2), default=0.0)
+
+
 def verdict(seed: int, shapes: list[tuple[int, int]] = SMALL) -> Verdict:
     """Run `exact` on one scenario from a poor start. A third of the runs may list no crews."""
     scenario = hard_scenario(seed, shapes)
@@ -131,7 +141,11 @@ def verdict(seed: int, shapes: list[tuple[int, int]] = SMALL) -> Verdict:
     said = "".join(f"; {warning.message}" for warning in caught)
     detail = f"seed {seed}: bound {bound!r}, optimum {optimum!r}{said}"
     limit = optimum * (1 + SCHEDULER_ERROR)
-    if not (bound <= limit and baselines.lagrangian_bound(scenario) <= limit):
+    bounds = [bound, baselines.lagrangian_bound(scenario)]
+    if shapes is SPARSE:
+        start = baselines.solve("planner", scenario, seed, moves=30).cache
+        bounds.append(piecewise_bound(scenario, start, [2, 3, 4, 8][seed // 4 % 4]))
+    if not all(one <= limit for one in bounds):
         return Verdict("false", detail)
     if caught:
         return Verdict("weakened", detail)
@@ -170,7 +184,7 @@ def main(count: int = 2500, first: int = 0) -> None:
     """Print each run that is not a proof, and the totals of each check."""
     checks: list[tuple[str, Callable[[int], Verdict], int]] = [
         ("small", verdict, count),
-        ("sparse", lambda seed: verdict(seed, SPARSE), count // 5),
+        ("sparse", lambda seed: verdict(seed, SPARSE), count // 10),
         ("parts", part_verdict, count // 5),
     ]
     failures = 0

@@ -66,6 +66,8 @@ def _aim(climb: Climb, stored: int, scale: float) -> None:
         at = (stored - 1 - age) % _MEMORY
         factor = products[at, 1] - _dot(climb.drops[at], direction) / products[at, 0]
         _mix(direction, direction, factor, climb.steps[at])
+    for index in range(direction.size):
+        direction.flat[index] *= climb.slope.flat[index] != 0.0
 
 
 @helper
@@ -104,6 +106,7 @@ def ascend(market: Market, climb: Climb, blur: Blur, evaluations: int, enough: f
                 _mix(climb.drops[at], climb.slope, -1.0, climb.unmet)
                 climb.products[at, 0], bend = _dot(climb.steps[at], climb.drops[at]), 0.0
                 for index in range(climb.stride.size):
+                    climb.drops[at].flat[index] *= climb.steps[at].flat[index] != 0.0
                     bend += climb.stride.flat[index] * climb.drops[at].flat[index] ** 2
                 curved = climb.products[at, 0] > 0.0 and bend > 0.0
                 scale, stored = (climb.products[at, 0] / bend, stored + 1) if curved else (scale, 0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 import warnings
 
@@ -12,6 +13,7 @@ from baselines.optimum.lagrangian import Dual, best_dual
 from baselines.optimum.linear import PRECISION, ProofError
 from baselines.optimum.local import LocalDual, is_local
 from baselines.optimum.modes import can_list, modes_of
+from baselines.optimum.pieces import cut, piecewise
 from baselines.optimum.seats import SeatModel
 from baselines.optimum.tangents import TangentModel
 from baselines.optimum.tree import Tree
@@ -19,9 +21,11 @@ from baselines.planner.anneal import planner
 from baselines.search.problem import Found, Problem
 from mec_env import Scenario, schedule
 from mec_env.checks import Flags, Floats, number
-from mec_env.formulas import MAX_LISTED_SERVICES
+from mec_env.formulas import MAX_LISTED_SERVICES, room_of
 
 _MOST_SEATS = 20_000  # each brings a dozen rows, so this keeps the model within memory
+_ROOT_SECONDS = 10.0  # for a sparse network's first bound, even if the planner has left no time
+_PIECE = 12  # nodes; pieces double whenever all their trees end
 
 
 def exact(problem: Problem, time_limit: float, gap: float, moves: int | None) -> Found:
@@ -68,10 +72,10 @@ class Proof:
         dual = best_dual(self.scenario, self.modes, self.cache)
         self.lagrangian = max(self.lagrangian, dual.bound)
         self._check_bounds()
-        if self.finished():
-            return True
         if is_local(self.scenario):
             self._search(dual.price)
+            return True
+        if self.finished():
             return True
         keep = self._seats(dual)
         if not keep.any() and not self.cache.any():  # no other placement is left
@@ -81,21 +85,47 @@ class Proof:
         return self._branch(crews or self._tangent_model(keep))
 
     def _search(self, price: Floats) -> None:
-        """Price each node's own tasks, and branch on that bound."""
+        """Price each node's own tasks, and branch on that bound: in one tree, and in pieces."""
         local = LocalDual(self.scenario, self.modes)
-        tree = Tree(self.scenario, local, self.cache, self.gap)
-        root = local.settled(local.whole(price), self.objective * (1 + 1e-6), self.deadline)
+        deadline = max(self.deadline, time.monotonic() + _ROOT_SECONDS)
+        root = local.settled(local.whole(price), self.objective * (1 + 1e-6), deadline)
         self.lagrangian = max(self.lagrangian, root.bound)
         self._check_bounds()
         if self.finished():
             return
         self._check_listed()
+        tree, size = Tree(local, self._score, self.cache, self.gap), _PIECE
+        tree.plant(root)
+        while 1.5 * size < self.scenario.num_nodes and not local.held(root).any():
+            self._grow(tree, 0.15)
+            if self.finished():
+                return
+            pieces = cut(self.scenario, size)
+            for bound in piecewise(local, root, self.cache, pieces, self.deadline):
+                self.lagrangian = max(self.lagrangian, bound)
+                self._check_bounds()
+                if self.finished():
+                    return
+            size *= 2
+        self._grow(tree, 1.0)
+
+    def _grow(self, tree: Tree, share: float) -> None:
+        """Give the tree a share of the time that is left."""
         try:
-            tree.grow(root, self.deadline)
+            tree.grow(time.monotonic() + share * self._seconds())
         finally:
-            self.cache, self.objective, self.branched = tree.cache, tree.objective, tree.bound
-            self.evaluations += tree.evaluations
+            self.branched = tree.bound
         self._check_bounds()
+
+    def _score(self, cache: Flags) -> float:
+        """A placement's objective. It is kept if it is the best."""
+        if (cache @ self.scenario.service_storage_gb > room_of(self.scenario)).any():
+            return math.inf
+        objective = schedule(self.scenario, cache).objective
+        self.evaluations += 1
+        if objective < self.objective:
+            self.cache, self.objective = cache, objective
+        return objective
 
     def _check_listed(self) -> None:
         if not can_list(self.scenario):

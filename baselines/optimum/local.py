@@ -73,13 +73,21 @@ class LocalDual:
     """Bounds parts of the placements, all but those that cost `cutoff` or more."""
 
     def __init__(self, scenario: Scenario, modes: Modes) -> None:
-        self.modes, self.market = modes, market_of(scenario, modes)
-        self.climb = new_climb(self.market.arrivals.shape)
-        self.listed = can_list(scenario)  # if not, no seat stands for a placement's own
         self.penalty, self.each = overload_costs(scenario), per_task(scenario)
-        self.portion = self.market.arrivals * self.each[:, None]
+        self.listed = can_list(scenario)  # if not, no seat stands for a placement's own
+        self._open(market_of(scenario, modes), modes)
+
+    def _open(self, market: Market, modes: Modes) -> None:
+        self.market, self.modes, self.climb = market, modes, new_climb(market.arrivals.shape)
+        self.portion = market.arrivals * self.each[:, None]  # of its service's demand
         self.sparsity = (self.portion > 0) / np.maximum(self.portion, 1e-30)
+        self.offset, self.ceiling = 0.0, np.full(len(self.each), np.inf)  # of bounds, and prices
         self.shares = np.zeros(modes.allowed.shape)  # each seat's, in the last part that was raised
+
+    def held(self, part: Part) -> Floats:
+        """(S,) the share of each demand whose price is held down by a possible overload."""
+        held = (part.price >= 0.99 * self.penalty[:, None]) & (part.fate == EITHER)[:, None]
+        return np.asarray((self.portion * held).sum(axis=1))
 
     def whole(self, price: Floats) -> Part:
         """All placements, at one price for each service."""
@@ -95,11 +103,12 @@ class LocalDual:
         market.keep[:-1], market.need[:] = part.keep, part.need
         overloaded = part.fate == OVERLOADED
         unit = np.where(overloaded, _DISCOUNT, 1.0)
-        penalties = self.penalty @ overloaded * (1 - 1 / _DISCOUNT)
+        penalties = self.offset + self.penalty @ overloaded * (1 - 1 / _DISCOUNT)
         mean = np.maximum((part.price * self.portion).sum(axis=1), 1e-6 * blur)
         width = np.minimum(10 * blur / len(mean), mean / 2)
         services["weight"], services["width"] = self.each / unit, width * unit
-        services["ceiling"] = self.penalty * np.where(part.fate == SERVED, 1e6, unit)
+        ceiling = self.penalty * np.where(part.fate == SERVED, 1e6, unit)
+        services["ceiling"] = np.minimum(ceiling, self.ceiling)
         climb.price[:] = part.price * unit[:, None]
         climb.stride[:] = self.sparsity * (width * unit**2)[:, None]
         softness = blur / len(part.need)
@@ -108,8 +117,8 @@ class LocalDual:
         self.shares = market.seats["share"][:-1].copy()
         price = climb.price / unit[:, None]
 
-        window = max(enough - smooth, 0.0)  # smoothing only lowers the bound
-        if window * len(part.need) > 3 * cutoff:  # nearly every set would be searched, and kept
+        window = enough - smooth if smooth < enough else 0.0  # smoothing only lowers the bound
+        if window * len(part.need) >= 3 * cutoff:  # nearly every set would be searched, and kept
             window = 0.0
         bound = penalties + ascend(market, climb, Blur(0.0, window), 1, -math.inf)
         if bound == math.inf:

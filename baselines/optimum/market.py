@@ -27,7 +27,7 @@ SEAT = record(floats="rate cap level gain best share")
 OFFER = record(floats="value tasks")
 # By rank: a service, and the sum of the gains before it. By depth: a pick, and the set before it.
 SLOT = record(floats="sum gain room", integers="service pick")
-MOST_STEPS = 20_000  # in the search of one mode's sets
+_MOST_STEPS = 40_000  # in the search of one node's sets, shared among its modes
 
 
 class Market(NamedTuple):
@@ -179,7 +179,8 @@ def _fill(market: Market, node: int, mode: int, rival: float, blur: Blur) -> Non
     if picks < 0 or room < 0.0:
         return
     count, depth, at, gain = _rank(market, node, mode), 0, 0, base
-    for _ in range(MOST_STEPS):
+    modes = market.sites[node]["last_mode"] - market.sites[node]["first_mode"]
+    for _ in range(_MOST_STEPS // modes + 4 * count):
         left, least = picks - depth, max(rival, option["best"]) - blur.window
         if left == 0:
             _count_set(market, mode, picks, gain, blur)

@@ -11,20 +11,20 @@ import heapq
 import itertools
 import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from baselines.optimum.linear import ProofError
-from baselines.optimum.local import EITHER, OVERLOADED, SERVED, LocalDual, Part
-from mec_env import Evaluator, Scenario
+from baselines.optimum.local import OVERLOADED, SERVED, LocalDual, Part
 from mec_env.checks import Flags, Floats
-from mec_env.formulas import room_of
 
 _MOST_BYTES = 2**30  # of the open parts
 # Tuned on the validation split.
 _BLUR = 0.07  # of the gap that a part has left
 _EVALUATIONS = 30  # in a half's ascent
+_NEAR = 0.01  # a smaller gap leaves little smoothing, and needs a longer ascent
 _TRIALS = 4  # untried choices in one split
 
 
@@ -40,16 +40,19 @@ class Leaf(NamedTuple):
 class Tree:
     """The best placement, and the parts that could hold one that is better by more than `gap`."""
 
-    def __init__(self, scenario: Scenario, dual: LocalDual, cache: Flags, gap: float) -> None:
-        self.scenario, self.dual, self.gap = scenario, dual, gap
-        self.evaluator, self.evaluations = Evaluator(scenario), 0
-        self.cache, self.objective = cache, self.evaluator.schedule(cache).objective
+    def __init__(
+        self, dual: LocalDual, score: Callable[[Flags], float], cache: Flags, gap: float
+    ) -> None:
+        """`score` gives a placement's objective or less; infinity if it does not fit."""
+        self.dual, self.score, self.gap = dual, score, gap
+        self.cache, self.objective = cache, score(cache)
         self.open: list[Leaf] = []
         self._order, self._node = itertools.count(), dual.modes.node
-        self._cells = np.arange(scenario.cells).reshape(scenario.shape)[self._node].ravel()
+        self._splits = self._next_dive = 0
+        self._cells = np.arange(cache.size).reshape(cache.shape)[self._node].ravel()
         sites = dual.market.sites[self._node]
         self._first, self._last = sites["first_mode"], sites["last_mode"]
-        self._rises, self._moves = np.zeros((2, 2, scenario.cells + len(self._node)))
+        self._rises, self._moves = np.zeros((2, 2, cache.size + len(self._node)))
 
     @property
     def cutoff(self) -> float:
@@ -61,22 +64,25 @@ class Tree:
         """The least that any placement costs."""
         return min(self.open[0].bound, self.cutoff) if self.open else self.cutoff
 
-    def grow(self, root: Part, deadline: float) -> None:
-        """Split parts until none is open or the time is up. `root` was the last to be raised."""
+    def plant(self, root: Part) -> None:
+        """Start from the part that was raised last."""
         self._keep(self._leaf(root))
-        size = 1000 + sum(np.asarray(array).nbytes for array in (*root, self._rises))
-        splits, dive = 0, 0
+
+    def grow(self, deadline: float, trees: int = 1) -> None:
+        """Split parts until none is open or the time is up. So many `trees` share the memory."""
         while self.bound < self.cutoff and time.monotonic() < deadline:
-            if len(self.open) * size > _MOST_BYTES:
+            leaf = self.open[0]
+            size = 1000 + sum(np.asarray(array).nbytes for array in (*leaf.part, leaf.moved))
+            if len(self.open) * size * trees > _MOST_BYTES:
                 raise ProofError("the search tree has filled its memory")
-            if splits == dive:
-                self._dive(self.open[0], deadline)
-                dive = 2 * dive + self.scenario.num_nodes
+            if self._splits == self._next_dive:
+                self._next_dive = 2 * self._splits + len(self.cache)
+                self._dive(leaf, deadline)
                 continue
-            halves = self._by_fate(self.open[0].part, deadline) or self._by_choice(self.open[0])
+            halves = self._by_fate(leaf.part, deadline) or self._by_choice(leaf)
             heapq.heappop(self.open)
             self._keep(*halves)
-            splits += 1
+            self._splits += 1
 
     def _keep(self, *leaves: Leaf) -> None:
         for leaf in leaves:
@@ -84,8 +90,10 @@ class Tree:
                 heapq.heappush(self.open, leaf)
 
     def _raised(self, part: Part) -> Leaf:
-        blur = _BLUR * min(self.cutoff - part.bound, 0.05 * self.cutoff)
-        return self._leaf(self.dual.raised(part, self.cutoff, blur, _EVALUATIONS))
+        room = self.cutoff - part.bound
+        blur = _BLUR * min(room, 0.05 * self.cutoff)
+        evaluations = _EVALUATIONS * (4 if room < _NEAR * self.cutoff else 1)
+        return self._leaf(self.dual.raised(part, self.cutoff, blur, evaluations))
 
     def _dive(self, leaf: Leaf, deadline: float) -> None:
         """Look for a placement by caching what the soft solution is surest of, step by step."""
@@ -100,7 +108,7 @@ class Tree:
         """Read the choices of a part that was just raised, and try the placement that it hints."""
         if part.bound >= self.cutoff:
             return Leaf(part.bound, 0, part, np.zeros(0))
-        shares, cells = self.dual.shares, self.scenario.cells
+        shares, cells = self.dual.shares, part.need.size
         free = (np.bincount(self._cells, part.keep.ravel(), cells) > 0) & ~part.need.ravel()
         if not free.any():
             self._consider(part.need)
@@ -119,19 +127,16 @@ class Tree:
         return sums[1:] - sums[self._first], sums[self._last] - sums[1:]
 
     def _consider(self, cache: Flags) -> None:
-        if (cache @ self.scenario.service_storage_gb <= room_of(self.scenario)).all():
-            self.evaluations += 1
-            if (objective := self.evaluator.schedule(cache).objective) < self.objective:
-                self.cache, self.objective = cache, objective
+        if (objective := self.score(cache)) < self.objective:
+            self.cache, self.objective = cache, objective
 
     def _by_fate(self, part: Part, deadline: float) -> list[Leaf]:
         """Split by whether a service is overloaded, if that doubt holds its prices down."""
-        dual, leaves = self.dual, []
-        held = (part.price >= 0.99 * dual.penalty[:, None]) & (part.fate == EITHER)[:, None]
+        held, leaves = self.dual.held(part), []
         for fate in (SERVED, OVERLOADED) if held.any() else ():
             half = part._replace(fate=part.fate.copy())
-            half.fate[(dual.portion * held).sum(axis=1).argmax()] = fate
-            leaves.append(self._leaf(dual.settled(half, self.cutoff, deadline)))
+            half.fate[held.argmax()] = fate
+            leaves.append(self._leaf(self.dual.settled(half, self.cutoff, deadline)))
         return leaves
 
     def _by_choice(self, leaf: Leaf) -> list[Leaf]:

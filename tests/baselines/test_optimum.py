@@ -8,11 +8,11 @@ import pytest
 
 import baselines
 import mec_env
-from baselines.optimum import exact, lagrangian, local, modes, tree
+from baselines.optimum import exact, lagrangian, local, modes, pieces, tree
 from baselines.optimum.crews import crew_model
 from baselines.optimum.linear import LinearModel
 from experiments import build_suites
-from experiments.check_bounds import SPARSE, enumerated, part_verdict, verdict
+from experiments.check_bounds import SPARSE, enumerated, part_verdict, piecewise_bound, verdict
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -84,6 +84,24 @@ def test_a_radius_graph_has_one_optimum_from_any_start_and_a_close_first_bound(s
     assert best.objective <= baselines.solve("planner", scenario, seed=1).objective * (1 + 1e-6)
     assert_proved(baselines.solve("exact", scenario, moves=0), best.objective)
     assert 0.96 * best.objective < baselines.lagrangian_bound(scenario) < best.objective
+
+
+@pytest.mark.parametrize("size", [3, 6, 12])
+def test_pieces_lift_the_bound_and_stay_under_the_optimum(size):
+    scenario = sparse(10)
+    best, first = baselines.solve("exact", scenario), baselines.lagrangian_bound(scenario)
+    cut = pieces.cut(scenario, size)
+    assert sorted(np.concatenate(cut)) == list(range(12))
+    assert max(map(len, cut)) <= size
+    assert 0.999 * first < piecewise_bound(scenario, best.cache, size) <= best.objective
+
+
+def test_pieces_alone_close_most_of_a_large_networks_gap(monkeypatch):
+    scenario = sparse(0, nodes=40, services=4, node_storage_gb=(60, 120), side_m=220)
+    monkeypatch.setattr(exact.Proof, "_grow", lambda *_: None)
+    solution = baselines.solve("exact", scenario, gap=0.02)
+    first = baselines.lagrangian_bound(scenario)
+    assert 1.05 * first < solution.bound < solution.objective
 
 
 def test_the_tree_and_highs_agree_where_both_apply(monkeypatch):
@@ -257,6 +275,8 @@ def test_without_time_there_is_still_a_placement_and_a_bound():
     instance = baselines.load_suite("heavy")[0]
     solution = baselines.solve("exact:time_limit=0.001,moves=500", instance.scenario)
     assert 0.5 * instance.best < solution.bound <= instance.best <= solution.objective
+    solution = baselines.solve("exact:time_limit=0.001", sparse(2))
+    assert 0.95 * solution.objective < solution.bound < solution.objective
 
 
 @pytest.mark.parametrize(
