@@ -4,29 +4,35 @@ from __future__ import annotations
 
 import math
 
+from baselines.planner.alone import plan_alone
 from baselines.planner.moves import propose
-from baselines.planner.regions import plan_by_regions
+from baselines.planner.regions import parts_of, plan_by_regions
 from baselines.search.problem import Found, Problem, begin_walk
 from baselines.search.walk import Walk, try_move
-from mec_env.checks import integer
+from mec_env import Scenario
+from mec_env.checks import Flags, integer
 from mec_env.compiled import World, Worlds, helper, kernel, uniform, view
 
 MOVES = 120_000
 # Temperatures in units of a typical service's cost, tuned on the training split.
-_HOT, _COLD = 0.08, 0.004
+_HOT, _WARM, _COLD = 0.08, 0.02, 0.004
 _POLISH = 0.01, 0.0003
 _MOVES_PER_CELL = 500  # in one cooling; a larger budget buys more of them
+_LARGEST_GROUP = 24  # nodes that are all linked; in more, a local move is no quicker
 
 
 @helper
 def _typical_cost(world: World) -> float:
-    """The geometric mean of the services' costs, which one overloaded service barely moves."""
-    logs, count = 0.0, 0
-    for service in range(len(world.services)):
-        if world.services[service]["cost"] > 0.0:
-            logs += math.log(world.services[service]["cost"])
-            count += 1
-    return math.exp(logs / max(count, 1))
+    """`search.problem.typical_cost` of the world's placement."""
+    served, logs, count, costly = 0.0, 0.0, 0, 0
+    for service in world.services:
+        served += service["cost"] * (service["unserved"] == 0.0)
+        count += service["unserved"] == 0.0
+    for service in world.services:
+        if service["cost"] > 0.0:
+            logs += math.log(max(service["cost"], served / max(count, 1) / 30))
+            costly += 1
+    return math.exp(logs / max(costly, 1))
 
 
 @kernel
@@ -43,22 +49,46 @@ def _anneal(worlds: Worlds, walk: Walk, moves: int, hot: float, cold: float) -> 
         temperature *= cooling
 
 
-def planner(problem: Problem, moves: int | None = None) -> Found:
-    """Anneal by regions where moves are local; otherwise several times over, and then polish."""
-    scenario = problem.scenario
-    given = None if moves is None else integer("moves", moves, 0, 10**12)
-    if scenario.routing == "exact" and not scenario.neighbours.grouped:
-        # Local moves are cheap, and a larger network needs more of them for each node.
-        nodes = scenario.num_nodes
-        local = max(MOVES, nodes * min(400 * nodes, 40_000)) if given is None else given
-        if found := plan_by_regions(problem, local):
-            return found
-    moves = MOVES if given is None else given
+def _is_sparse(scenario: Scenario) -> bool:
+    """Whether tasks stay among neighbours, and nodes are not all in a few large groups."""
+    first, last, _, grouped = scenario.neighbours
+    largest = int((last - first).max())
+    apart = largest < scenario.num_nodes and largest <= _LARGEST_GROUP
+    return (apart and largest == 1) or (scenario.routing == "exact" and (apart or not grouped))
+
+
+def default_moves(scenario: Scenario) -> int:
+    """More for a larger instance; but fewer where nodes have many links, which makes moves slow."""
+    first, last, _, _ = scenario.neighbours
+    if not _is_sparse(scenario):
+        return min(max(MOVES, 300 * scenario.cells), 2_000_000)
+    slowness = max(float((last - first).mean()) / 8, 1.0) ** 1.5
+    moves = sum(len(part) * min(2_500 * len(part), 30_000) for part in parts_of(scenario))
+    return max(MOVES, int(moves / slowness))
+
+
+def improve(problem: Problem, moves: int, cache: Flags | None = None) -> Found:
+    """Anneal by regions where moves are local; otherwise several times over, and then polish.
+
+    A `cache` to begin from is taken to be good, so the first cooling starts from a low heat.
+    """
+    if _is_sparse(problem.scenario) and (found := plan_by_regions(problem, moves, cache)):
+        return found
     polish = moves // 8
     coolings = max(1, (moves - polish) // (_MOVES_PER_CELL * problem.scenario.cells))
-    evaluator, walk = begin_walk(problem)
-    for _ in range(coolings):
-        _anneal(evaluator.worlds, walk, (moves - polish) // coolings, _HOT, _COLD)
+    evaluator, walk = begin_walk(problem, cache)
+    for cooling in range(coolings):
+        hot = _HOT if cache is None or cooling else _WARM * min(1.0, 12 / len(cache))
+        _anneal(evaluator.worlds, walk, (moves - polish) // coolings, hot, min(_COLD, hot / 4))
     evaluator, last = begin_walk(problem, walk.best)
     _anneal(evaluator.worlds, last, polish, *_POLISH)
     return Found(last.best, sum(one.states["evaluations"].item() for one in (walk, last)))
+
+
+def planner(problem: Problem, moves: int | None = None) -> Found:
+    """The optimum where no nodes are linked; otherwise what annealing finds in `moves` moves."""
+    scenario = problem.scenario
+    budget = default_moves(scenario) if moves is None else integer("moves", moves, 0, 10**12)
+    first, last, _, _ = scenario.neighbours
+    unlinked = (last - first).max() == 1
+    return (unlinked and plan_alone(problem, budget)) or improve(problem, budget)

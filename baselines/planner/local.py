@@ -33,10 +33,19 @@ from mec_env.formulas import cloud_prices, overload_costs
 _PATIENCE = 2_000  # trees that one move may solve for one service
 
 
-def new_forest(scenario: Scenario) -> Forest:
-    """Room for a scenario's flows. Its graph must not be one of groups."""
-    (nodes, services), (first, last, members, _) = scenario.shape, scenario.neighbours
-    owners = np.repeat(np.arange(nodes), last - first)
+def own_lists(worlds: Worlds) -> Worlds:
+    """The same world with a list of neighbours for each node, where a group's nodes share one."""
+    nodes = worlds.nodes.copy()
+    lists = [worlds.links[0, first:last] for first, last in nodes[["first", "last"]][0].tolist()]
+    nodes["last"] = np.cumsum(sizes := [len(members) for members in lists])
+    nodes["first"] = nodes["last"] - sizes
+    return worlds._replace(nodes=nodes, links=np.concatenate(lists)[None], exact=True)
+
+
+def new_forest(worlds: Worlds) -> Forest:
+    """Room for the flows of a world whose nodes have their own lists."""
+    (nodes, services), members = worlds.cache[0].shape, worlds.links[0]
+    owners = np.repeat(np.arange(nodes), worlds.nodes["last"][0] - worlds.nodes["first"][0])
     return Forest(
         spots=np.zeros((2, services, nodes), trees.SPOT),
         flows=np.zeros((2, services, len(members))),

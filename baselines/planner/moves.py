@@ -37,7 +37,7 @@ def _holder(world: World, stream: Record, service: int) -> int:
     return start
 
 
-@helper
+@small
 def _change_one(stream: Record, chosen: Array) -> None:
     kind, new, old = uniform(stream), below(stream, len(chosen)), _member(stream, chosen)
     if kind < 0.15:
@@ -49,9 +49,11 @@ def _change_one(stream: Record, chosen: Array) -> None:
         chosen[new] = True
 
 
-@helper
-def _change_two(stream: Record, one: Array, two: Array) -> None:
-    kind, mine, theirs = uniform(stream), _member(stream, one), _member(stream, two)
+@small
+def _change_two(stream: Record, one: Array, two: Array, sparse: bool) -> None:
+    # On a sparse graph two nodes serve different sources, so whole sets are seldom worth trading.
+    kind = 0.26 + 0.74 * uniform(stream) if sparse else uniform(stream)
+    mine, theirs = _member(stream, one), _member(stream, two)
     if kind < 0.3:  # trade whole sets
         for service in range(len(one)):
             one[service], two[service] = two[service], one[service]
@@ -90,7 +92,16 @@ def propose(world: World, walk: Walk) -> int:
             movers[index] = below(stream, nodes)
         if movers[index] == movers[0] or movers[index] == movers[index - 1]:
             return 0
-    return _change(world, walk, count)
+    return change_sets(world, walk, count, False)
+
+
+@small
+def step_from(world: World, stream: Record, node: int) -> int:
+    """A node one link away, or sometimes two, or the same one."""
+    for _ in range(1 + (uniform(stream) < 0.3)):
+        here = world.nodes[node]
+        node = world.links[here["first"] + below(stream, here["last"] - here["first"])]
+    return node
 
 
 @helper
@@ -100,25 +111,22 @@ def propose_among(world: World, walk: Walk, region: Array, inside: Array) -> int
     count = 1 if kind < 0.4 else 2 if kind < 0.9 else 3
     movers[0] = region[below(stream, len(region))]
     for index in range(1, count):
-        movers[index] = movers[index - 1]
-        for _ in range(1 + (uniform(stream) < 0.3)):
-            last = world.nodes[movers[index]]
-            movers[index] = world.links[last["first"] + below(stream, last["last"] - last["first"])]
+        movers[index] = step_from(world, stream, movers[index - 1])
         if movers[index] in (movers[0], movers[index - 1]) or not inside[movers[index]]:
-            return _change(world, walk, index)
-    return _change(world, walk, count)
+            return change_sets(world, walk, index, False)
+    return change_sets(world, walk, count, False)
 
 
-@helper
-def _change(world: World, walk: Walk, count: int) -> int:
-    """Give the movers new sets. Returns their number, or 0."""
+@small
+def change_sets(world: World, walk: Walk, count: int, sparse: bool) -> int:
+    """Give the movers new sets. Returns their number, or 0 if the move is void or does not fit."""
     stream, movers, sets = walk.states[0], walk.movers, walk.proposed
     for index in range(count):
         copy_set(world.cache[movers[index]], sets[index])
     if count == 1:
         _change_one(stream, sets[0])
     for index in range(count - 1):
-        _change_two(stream, sets[index], sets[index + 1])
+        _change_two(stream, sets[index], sets[index + 1], sparse)
     changed = False
     for index in range(count):
         if not fits(world, movers[index], sets[index]):

@@ -34,7 +34,8 @@ class Walk(NamedTuple):
 
 
 @small
-def _loading(world: World, walk: Walk, node: int, chosen: Array) -> float:
+def loading_of(world: World, walk: Walk, node: int, chosen: Array) -> float:
+    """What loading a set at a node costs."""
     gigabytes = 0.0
     for service in range(len(chosen)):
         gigabytes += world.services[service]["size"] * (chosen[service] > walk.start[node, service])
@@ -50,8 +51,8 @@ def assign_proposed(world: World, walk: Walk, count: int) -> float:
         node = walk.movers[index]
         copy_set(world.cache[node], walk.previous[index])
         if state["price"] > 0.0:
-            loading += _loading(world, walk, node, walk.proposed[index])
-            loading -= _loading(world, walk, node, walk.previous[index])
+            loading += loading_of(world, walk, node, walk.proposed[index])
+            loading -= loading_of(world, walk, node, walk.previous[index])
         assign(world, node, walk.proposed[index])
     return float(loading)
 

@@ -5,9 +5,13 @@ import pytest
 
 import baselines
 import mec_env
+from baselines.planner.alone import plan_alone
+from baselines.planner.anneal import default_moves, improve
+from baselines.planner.local import cloud_marginals
 from baselines.planner.regions import _Search, parts_of, plan_by_regions
+from baselines.planner.sketch import anneal_sketch, new_sketch
 from baselines.search.problem import Problem
-from mec_env import schedule
+from mec_env import formulas, schedule
 from tests.helpers import all_placements, extreme_case, varied_case
 
 SPARSE = {"topology": "radius", "routing": "exact"}
@@ -21,8 +25,9 @@ def problem_of(scenario, start=None, price=0.0):
 @pytest.mark.parametrize("seed", range(12))
 def test_repaired_flows_cost_what_the_scheduler_says(seed):
     sharing = ("equal", "workload")[seed % 2]
+    shape = SPARSE | ({"topology": "clusters", "clusters": 9} if seed % 4 == 3 else {})
     options = {"nodes": 40, "side_m": 100 + 15 * seed, "core_mbps": 5000, "cpu_sharing": sharing}
-    scenario = mec_env.random_scenario(seed, arrival_rate=20 + 30 * seed, **SPARSE, **options)
+    scenario = mec_env.random_scenario(seed, arrival_rate=20 + 30 * seed, **shape, **options)
     scenario = scenario.replace(arrivals=scenario.arrivals * (np.arange(40) % 7 > 0)[:, None])
     search = _Search(problem_of(scenario, price=1e-6 * (seed % 3)))
     for heat in (10.0, 0.3, 0.01):
@@ -70,3 +75,64 @@ def test_any_scale_ends_no_worse_than_its_start(case):
             found := plan_by_regions(problem_of(scenario, start), 2000)
         ):
             assert schedule(scenario, found.cache).objective <= schedule(scenario, start).objective
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_sketch_keeps_the_books_of_its_own_routing(seed):
+    sharing = ("equal", "workload")[seed % 2]
+    scenario = mec_env.random_scenario(seed, nodes=30, side_m=170, cpu_sharing=sharing, **SPARSE)
+    search = _Search(problem_of(scenario))
+    prices = cloud_marginals(scenario, np.zeros(8))
+    sketch = new_sketch(search.worlds, prices)
+    anneal_sketch(search.worlds, search.walk, sketch, 3000, 0.01, 1e-4)
+    cache, linked = search.evaluator.cache, np.zeros((30, 30))
+    for node in range(30):
+        linked[node, scenario.neighbourhood(node)] = 1
+    rates = formulas.service_rates(scenario, cache)
+    pulls = (rates / formulas.reach_of(scenario)) ** 2
+    sent = scenario.arrivals * np.where(linked @ cache > 1, 0.94, 1) / (linked @ pulls + 1e-300)
+    offers = pulls * (linked @ (sent * (linked @ cache > 0)))
+    loads = np.clip(np.minimum(offers, rates - np.sqrt(rates / prices)), 0, None)
+    tolls = scenario.lan_delay_s[:, None] * np.maximum(loads - scenario.arrivals, 0)
+    costs = loads / (rates - loads + 1e-300) + tolls + (offers - loads) * prices
+    np.testing.assert_allclose(sketch.sites["cost"].T, costs, rtol=1e-6, atol=1e-9)
+    assert schedule(scenario, cache).objective < search.result.objective / 2
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_no_links_give_enumerations_optimum(seed):
+    scenario = mec_env.random_scenario(
+        seed,
+        nodes=3,
+        services=3,
+        topology="none",
+        core_mbps=(160, 25, 12)[seed % 3],
+        cpu_sharing=("equal", "workload")[seed % 2],
+        outsourcing=("traffic", "share")[seed // 2 % 2],
+    )
+    problem = problem_of(scenario, np.eye(3, dtype=bool), price=1e-4 * (seed % 5 == 0))
+
+    def cost(cache):
+        return schedule(scenario, cache).objective + problem.loading(cache > 0).sum()
+
+    optimum, found = min(map(cost, all_placements(scenario))), plan_alone(problem, 120_000)
+    assert found or seed % 3  # an overloaded service leaves it to annealing
+    assert cost((found or improve(problem, 20_000)).cache) == pytest.approx(optimum, rel=1e-9)
+
+
+def test_no_links_are_solved_with_more_services_than_can_be_listed():
+    for seed in range(3):
+        scenario = mec_env.random_scenario(seed, nodes=5, services=14, topology="none")
+        found = plan_alone(problem_of(scenario), 120_000)
+        annealed = improve(problem_of(scenario), 60_000)
+        assert found.evaluations < 100
+        assert schedule(scenario, found.cache).objective == pytest.approx(
+            schedule(scenario, annealed.cache).objective, rel=1e-9
+        )
+
+
+@pytest.mark.parametrize("options", [{}, SPARSE | {"side_m": 300}])
+def test_the_default_budget_grows_with_the_instance(options):
+    sizes = [mec_env.random_scenario(0, nodes=nodes, **options) for nodes in (12, 60, 100)]
+    small, middle, large = map(default_moves, sizes)
+    assert small < middle < large
