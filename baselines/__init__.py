@@ -13,6 +13,7 @@ from baselines.policies.solving import solve
 from baselines.solution import Solution
 
 if TYPE_CHECKING:
+    from baselines.agents.graph_policy import GraphPolicy
     from baselines.agents.policy import ServicePolicy
     from baselines.evaluation.comparison import Comparison, compare
     from baselines.evaluation.suites import SUITES, load_suite
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 # These need torch or SciPy, which take seconds to load, so they are imported on first use.
 _LATER = {
+    "GraphPolicy": "agents.graph_policy",
     "ServicePolicy": "agents.policy",
     "Comparison": "evaluation.comparison",
     "compare": "evaluation.comparison",
@@ -37,6 +39,7 @@ __all__ = [
     "POLICIES",
     "SUITES",
     "Comparison",
+    "GraphPolicy",
     "Pipeline",
     "Run",
     "ServicePolicy",

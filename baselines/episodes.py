@@ -119,11 +119,14 @@ def history_for(agent: Any, online: bool) -> dict[str, Any]:
 
 def options_for(agent: Any) -> dict[str, Any]:
     """The forms of action and observation that an SB3 model's spaces show."""
-    options, seen = {}, getattr(agent, "observation_space", None)
+    options: dict[str, Any] = {}
+    seen = getattr(agent, "observation_space", None)
     if isinstance(seen, spaces.Dict) and set(seen) == {"observation", "action_mask"}:
         options["mask"], seen = "observation", seen["observation"]
     if isinstance(seen, spaces.Dict):
-        options["observation"] = "full"
+        options["observation"] = "graph" if "features" in seen.spaces else "full"
+        if "features" in seen.spaces and len(shape := seen["links"].shape or ()) == 2:
+            options["max_links"] = shape[1] // 2
     elif getattr(seen, "shape", None) == (len(RANKED_FEATURES),) or (
         history_of(agent) and _is_menu(getattr(agent, "action_space", None))
     ):

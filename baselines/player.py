@@ -88,5 +88,6 @@ class Player(abc.ABC):
             self._scenarios[index] = scenario, time
             actions.append(self.action_for(self.choose(index, scenario, fresh)))
         while isinstance(observation, dict):
-            observation = next(iter(observation.values()))
+            graph = observation.get("features")  # its own axes are not a batch's
+            observation = next(iter(observation.values())) if graph is None else graph[..., 0, 0]
         return np.array(actions if np.ndim(observation) > 1 else actions[0]), state

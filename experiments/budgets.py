@@ -1,4 +1,4 @@
-"""Gap against time on the default suite, for the leaderboard."""
+"""Gap against time on a suite."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from baselines.evaluation.plots import line_styles, log_ticks
 from baselines.sweep.report import Report
 from experiments.publish import RESULTS
 
+LINES = {"generalist:polish": "generalist, then the planner"}
 BUDGETS = {
     "ice:iterations": (500, 2_000, 8_000, 100_000),
     "ice-tuned:iterations": (2_000, 8_000, 30_000, 100_000, 400_000),
@@ -21,13 +22,18 @@ BUDGETS = {
 }
 
 
-def measure(reports: dict[str, Report]) -> baselines.Comparison:
-    """Each search at each budget, and two grids' first agents. Labels are "line | budget"."""
-    policies: dict[str, Any] = {
-        f"{option.partition(':')[0]} | {value}": f"{option}={value}"
-        for option, values in BUDGETS.items()
+def at_budgets(budgets: dict[str, tuple[int, ...]]) -> dict[str, Any]:
+    """Each "name:option" at each of its values. Labels are "line | budget"."""
+    return {
+        f"{LINES.get(option, option.partition(':')[0])} | {value}": f"{option}={value}"
+        for option, values in budgets.items()
         for value in values
     }
+
+
+def measure(reports: dict[str, Report]) -> baselines.Comparison:
+    """Each search at each budget, and two grids' first agents."""
+    policies = at_budgets(BUDGETS)
     for grid, line in (("ranked", "stock PPO, ranked view"), ("rewards", "rewards alone")):
         job = reports[grid].results[0][0]
         run = baselines.Run.load(RESULTS / grid / "runs" / job.name)
@@ -35,7 +41,7 @@ def measure(reports: dict[str, Report]) -> baselines.Comparison:
     return baselines.compare(policies, "default")
 
 
-def figure(timed: baselines.Comparison) -> Figure:
+def figure(timed: baselines.Comparison, against: str = "optimum", least: float = 0.005) -> Figure:
     """A line for each policy, with the 95% intervals of its gaps."""
     lines: dict[str, list[list[float]]] = {}
     for label in (label for label in timed.scores if " | " in label):
@@ -49,9 +55,11 @@ def figure(timed: baselines.Comparison) -> Figure:
         axes.errorbar(
             time, gap, (gap - low, high - gap), marker=marker, label=name, capsize=2, **style
         )
-    axes.set(xscale="log", yscale="log", title="Suite default, 64 instances")
-    axes.set(xlabel="milliseconds for an instance, on one core", ylabel="mean gap to the optimum")
-    axes.set_ylim(bottom=0.005)
+    axes.set(xscale="log", yscale="log", title=timed.title)
+    axes.set(
+        xlabel="milliseconds for an instance, on one core", ylabel=f"mean gap to the {against}"
+    )
+    axes.set_ylim(bottom=least)
     log_ticks(axes.xaxis, *axes.get_xlim())
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}%"))
     axes.grid(alpha=0.3)

@@ -13,6 +13,7 @@ import numpy as np
 import baselines
 import mec_env
 from baselines.evaluation.suites import SUITES, Instance, load_suite, save_suite
+from baselines.planner.anneal import default_moves
 from baselines.solution import Solution, score, slots_of
 from mec_env import Scenario
 
@@ -21,6 +22,7 @@ class Effort(NamedTuple):
     instances: int
     time_limit: float  # seconds for an instance, or for a slot
     moves: int
+    searches: tuple[int, ...] = ()  # more starts of the planner, in multiples of its default moves
 
 
 EFFORTS = {
@@ -29,6 +31,8 @@ EFFORTS = {
     "clusters": Effort(32, 60, 240_000),
     "heavy": Effort(32, 120, 480_000),
     "large": Effort(16, 0.001, 3_000_000),  # the MILP adds nothing to the Lagrangian bound here
+    "radius": Effort(32, 30, 360_000),
+    "city": Effort(8, 30, 1_000_000, searches=(30, 5, 5)),
     "dynamic": Effort(16, 10, 60_000),
     "online": Effort(32, 0, 6_000),  # too many slots for the MILP: the Lagrangian bound alone
 }
@@ -52,6 +56,14 @@ def best_sequence(scenario: Scenario, solutions: list[Solution]) -> Solution:
     return score(scenario, pool[path[::-1]])
 
 
+def long_searches(scenario: Scenario, multiples: tuple[int, ...]) -> list[Solution]:
+    """The planner with multiples of its default moves. The seeds are not those of any table."""
+    return [
+        baselines.solve("planner", scenario, 1000 + start, moves=times * default_moves(scenario))
+        for start, times in enumerate(multiples)
+    ]
+
+
 def improved(scenario: Scenario, effort: Effort, known: Instance | None) -> Instance:
     """An instance with the best placements known or found now, and the bound that is proved now."""
     if scenario.online:
@@ -64,6 +76,7 @@ def improved(scenario: Scenario, effort: Effort, known: Instance | None) -> Inst
         return certified(best, baselines.lagrangian_bound(scenario))
     proof = baselines.solve("exact", scenario, time_limit=effort.time_limit, moves=effort.moves)
     solutions = [proof] + ([score(scenario, known.caches)] if known else [])
+    solutions += long_searches(scenario, effort.searches)
     if scenario.num_slots:
         for boost in (1, 2, 4):  # dearer loading stands in for foresight
             dearer = scenario.replace(loading_price=boost * scenario.loading_price)
@@ -94,6 +107,7 @@ def build(name: str) -> None:
 
 
 if __name__ == "__main__":
-    baselines.solve("exact", mec_env.random_scenario(0))  # so that no time limit goes on compiling
+    for topology in ("full", "clusters", "radius"):  # so that no time limit goes on compiling
+        baselines.solve("exact", mec_env.random_scenario(0, topology=topology, routing="exact"))
     for suite in sys.argv[1:] or EFFORTS:
         build(suite)

@@ -2,16 +2,15 @@
 
     python -m experiments.leaderboard [SUITE ...]
 
-Only suites without a result in experiments/results are scored, or those named; "budgets" names the
-figure of gap against time. Run it on an idle machine, since it gives ICE the planner's time. The
-trained agents come from the sweeps of the grids in experiments/, which it runs if need be.
+Only policies without a result in experiments/results are scored, or all on the suites named;
+"budgets" names the figure of gap against time. Run it on an idle machine, since it gives ICE the
+planner's time. The trained agents come from the sweeps of the grids in experiments/, which it runs
+if need be.
 """
 
 from __future__ import annotations
 
 import functools
-import sys
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,7 @@ from baselines.policies.catalogue import label_of
 from baselines.sweep.report import Report
 from baselines.sweep.runner import sweep
 from experiments import budgets
-from experiments.publish import FIGURES, RESULTS, ROOT, machine, put_table
+from experiments.publish import FIGURES, RESULTS, ROOT, machine, put_table, stored
 from mec_env.rendering.style import save_figure
 
 PAGE = "docs/leaderboard.md"
@@ -36,6 +35,8 @@ STATIC = [
     "planner",
     "pretrained:samples=64",
     "pretrained",
+    "generalist",
+    "generalist:samples=1",
     "ice-tuned",
     "best-response",
     "greedy:cooperate=true",
@@ -44,6 +45,8 @@ STATIC = [
 ]
 POLICIES = {
     "default": ["exact", *STATIC, "ice-online", "random"],
+    # Best responses and 64 episodes would take minutes here, and one sample is the default.
+    "city": ["planner", "pretrained", "generalist", "ice-tuned", *STATIC[-3:]],
     "dynamic": [
         "planner",
         "planner:price_aware=false",
@@ -51,6 +54,7 @@ POLICIES = {
         "ice-tuned",
         "ice:price_aware=true",
         "pretrained",
+        "generalist",
         "greedy:cooperate=true",
         "greedy",
     ],
@@ -62,7 +66,7 @@ OMEGAS = {
     "clusters": (5e-4, 1e-3, 2e-3, 4e-3),
     "large": (1e-6, 1e-5, 1e-4),
 }
-HEADLINE = ["planner", "pretrained", "ice-tuned", "ice", "noncooperative", "greedy"]
+HEADLINE = ["planner", "pretrained", "generalist", "ice-tuned", "ice", "noncooperative", "greedy"]
 
 
 def scored(suite: str) -> Comparison:
@@ -76,11 +80,14 @@ def scored(suite: str) -> Comparison:
     return comparison
 
 
-def stored(name: str, make: Callable[[], Comparison]) -> Comparison:
-    """A comparison from experiments/results, made first if it is missing or was named."""
-    if name in sys.argv[1:] or not (RESULTS / f"{name}.json").exists():
-        make().save(RESULTS / f"{name}.json")
-    return Comparison.load(RESULTS / f"{name}.json")
+def completed(suite: str) -> Comparison:
+    """A suite's stored comparison, with any policy scored that it lacks."""
+    comparison = stored(suite, functools.partial(scored, suite))
+    for name in POLICIES.get(suite, STATIC):
+        if (label := label_of(name)) not in comparison.scores:
+            comparison.scores[label] = baselines.compare(name, suite).scores[label]
+            comparison.save(RESULTS / f"{suite}.json")
+    return comparison
 
 
 def publish_omegas(comparisons: dict[str, Comparison]) -> None:
@@ -210,7 +217,7 @@ def publish_agents(name: str, report: Report, others: Comparison, references: li
 def main() -> None:
     """Write everything."""
     comparisons = {
-        suite: stored(suite, functools.partial(scored, suite))
+        suite: completed(suite)
         for suite in baselines.SUITES
         if suite != "online"  # experiments/online.py has its table
     }

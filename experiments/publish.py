@@ -5,8 +5,11 @@ from __future__ import annotations
 import os
 import platform
 import re
+import sys
+from collections.abc import Callable
 from pathlib import Path
 
+from baselines.evaluation.comparison import Comparison
 from baselines.training.run import versions
 from mec_env.files import write_text
 
@@ -37,3 +40,10 @@ def machine(*packages: str) -> str:
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     listed = ", ".join(f"{name} {versions()[name]}" for name in ("python", *packages))
     return f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores; {listed}"
+
+
+def stored(name: str, make: Callable[[], Comparison]) -> Comparison:
+    """A comparison from experiments/results, made first if it is missing or was named."""
+    if name in sys.argv[1:] or not (RESULTS / f"{name}.json").exists():
+        make().save(RESULTS / f"{name}.json")
+    return Comparison.load(RESULTS / f"{name}.json")

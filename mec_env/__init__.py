@@ -21,6 +21,7 @@ from mec_env.registry import (
 )
 from mec_env.scenario import Scenario, ScenarioGenerator, ScenarioLike, as_scenario, random_scenario
 from mec_env.scheduling import Evaluator, Flows, Schedule, schedule
+from mec_env.views.graph import GRAPH_FEATURES, graph_of
 from mec_env.views.ranked import RANKED_FEATURES
 
 __version__ = "0.1.0"
@@ -30,6 +31,7 @@ __all__ = [
     "DEFAULT_ID",
     "ENV_IDS",
     "FEATURES",
+    "GRAPH_FEATURES",
     "OPTIONS",
     "PLAY_OPTIONS",
     "PRESETS",
@@ -47,6 +49,7 @@ __all__ = [
     "aec_env",
     "as_scenario",
     "checked_id",
+    "graph_of",
     "history_names",
     "make_env",
     "make_sb3_vec_env",

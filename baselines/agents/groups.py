@@ -10,12 +10,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from sb3_contrib.common.maskable.buffers import MaskableRolloutBuffer
+from sb3_contrib.common.maskable.buffers import MaskableDictRolloutBuffer, MaskableRolloutBuffer
+from stable_baselines3.common.buffers import RolloutBuffer
 
 _LEAST_SPREAD = 0.003  # keeps rounding noise from counting when all rollouts end alike
 
 
-class GroupedBuffer(MaskableRolloutBuffer):
+class _Grouped(RolloutBuffer):
     """For rollouts of whole episodes, where each run of `group` environments shares an instance.
 
     All steps of a `stage` (the episode, or on a trace the slot) get one advantage: the return from
@@ -37,3 +38,11 @@ class GroupedBuffer(MaskableRolloutBuffer):
         standard = (grouped - grouped.mean(axis=2, keepdims=True)) / spread
         self.advantages = np.repeat(standard.reshape(returns.shape), self.stage, axis=0)
         self.returns = np.repeat(returns, self.stage, axis=0)
+
+
+class GroupedBuffer(_Grouped, MaskableRolloutBuffer):
+    """Groups of flat observations."""
+
+
+class GroupedDictBuffer(_Grouped, MaskableDictRolloutBuffer):
+    """Groups of observations that are Dicts."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 from typing import Any
 
 from gymnasium import spaces
@@ -26,7 +27,50 @@ def decide(
     return kind(scores, column(rows, "size_over_storage"), masks), values
 
 
-class ServicePolicy(MaskableActorCriticPolicy):
+class SetPolicy(MaskableActorCriticPolicy):
+    """SB3's interface for a network that scores services, with `_shape` as its arguments."""
+
+    _shape: dict[str, Any]
+
+    @abc.abstractmethod
+    def _new_network(self) -> Any: ...
+
+    @abc.abstractmethod
+    def _decide(self, obs: Any, masks: Any) -> tuple[Sets, Tensor]: ...
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        self.network = self._new_network()
+        options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
+        self.optimizer = self.optimizer_class(self.parameters(), **options)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return super()._get_constructor_parameters() | self._shape
+
+    def forward(
+        self, obs: Tensor, deterministic: bool = False, action_masks: Any = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Actions, values and the actions' log-probabilities."""
+        distribution, values = self._decide(obs, action_masks)
+        actions = distribution.get_actions(deterministic)
+        return actions, values, distribution.log_prob(actions)
+
+    def evaluate_actions(
+        self, obs: Tensor, actions: Tensor, action_masks: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Values, the actions' log-probabilities, and entropies."""
+        distribution, values = self._decide(obs, action_masks)
+        return values, distribution.log_prob(actions), distribution.entropy()
+
+    def get_distribution(self, obs: Any, action_masks: Any = None) -> Sets:
+        """The distribution of actions."""
+        return self._decide(obs, action_masks)[0]
+
+    def predict_values(self, obs: Any) -> Tensor:
+        """The values of states."""
+        return self._decide(obs, None)[1]
+
+
+class ServicePolicy(SetPolicy):
     """A policy that is indifferent to the order of services: `MaskablePPO(ServicePolicy, env)`.
 
     It serves PPO and A2C too, since it finds the sets that fit without masks. Its weights do not
@@ -52,7 +96,7 @@ class ServicePolicy(MaskableActorCriticPolicy):
             raise InputError(
                 'ServicePolicy reads observation="flat" with no mask in it; use SB3\'s policies'
             )
-        self._shape: dict[str, Any] = {
+        self._shape = {
             "width": integer("width", width, 1),
             "depth": integer("depth", depth),
         }
@@ -60,37 +104,8 @@ class ServicePolicy(MaskableActorCriticPolicy):
         self._history = history
         super().__init__(observation_space, action_space, lr_schedule, **kwargs)
 
-    def _build(self, lr_schedule: Schedule) -> None:
-        self.network = ServiceNetwork(**self._shape, history=self._history)
-        options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
-        self.optimizer = self.optimizer_class(self.parameters(), **options)
-
-    def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | self._shape
+    def _new_network(self) -> ServiceNetwork:
+        return ServiceNetwork(**self._shape, history=self._history)
 
     def _decide(self, obs: Any, masks: Any) -> tuple[Sets, Tensor]:
         return decide(self.network, obs, isinstance(self.action_space, spaces.Discrete), masks)
-
-    def forward(
-        self, obs: Tensor, deterministic: bool = False, action_masks: Any = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Actions, values and the actions' log-probabilities."""
-        distribution, values = self._decide(obs, action_masks)
-        actions = distribution.get_actions(deterministic)
-        return actions, values, distribution.log_prob(actions)
-
-    def evaluate_actions(
-        self, obs: Tensor, actions: Tensor, action_masks: Tensor | None = None
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Values, the actions' log-probabilities, and entropies."""
-        distribution, values = self._decide(obs, action_masks)
-        return values, distribution.log_prob(actions), distribution.entropy()
-
-    def get_distribution(self, obs: Any, action_masks: Any = None) -> Sets:
-        """The distribution of actions."""
-        return self._decide(obs, action_masks)[0]
-
-    def predict_values(self, obs: Any) -> Tensor:
-        """The values of states."""
-        values: Tensor = self.network(rows_of(obs, self.network.history))[1]
-        return values

@@ -11,39 +11,47 @@ import safetensors
 import safetensors.torch
 import torch
 
+from baselines.agents.graph import GraphNetwork
 from baselines.agents.network import ServiceNetwork, rows_of
 from baselines.agents.policy import decide
 from baselines.episodes import Actor
-from mec_env import FEATURES, InputError, history_names
+from mec_env import FEATURES, GRAPH_FEATURES, InputError, history_names
 from mec_env.checks import Flags, seeded
 from mec_env.files import PathLike, check_format, existing_file, replacing
 from mec_env.formulas import MAX_LISTED_SERVICES
 
 FORMAT = 1
 SHIPPED = Path(__file__).with_name("pretrained.safetensors")
+_SHIPPED = {"service": SHIPPED, "graph": SHIPPED.with_name("generalist.safetensors")}
+_NETWORKS = {"service": (ServiceNetwork, FEATURES), "graph": (GraphNetwork, GRAPH_FEATURES)}
 
 
-def save_weights(network: ServiceNetwork, path: PathLike) -> None:
+def save_weights(network: ServiceNetwork | GraphNetwork, path: PathLike) -> None:
     """Write a network, atomically."""
-    about = {"format": FORMAT, "features": FEATURES, "shape": network.shape}
+    kind = "graph" if isinstance(network, GraphNetwork) else "service"
+    about = {"format": FORMAT, "features": _NETWORKS[kind][1], "shape": network.shape}
+    about |= {"network": kind}
     with replacing(path) as scratch:
         scratch.write_bytes(
             safetensors.torch.save(network.state_dict(), {"mec-env": json.dumps(about)})
         )
 
 
-def load_weights(path: PathLike | None = None) -> ServiceNetwork:
-    """Read a network; by default the shipped one."""
-    file = existing_file(SHIPPED if path is None else str(path))
+def load_weights(path: PathLike | None = None, kind: str = "service") -> Any:
+    """Read a network of a kind, "service" or "graph"; by default the shipped one."""
+    file = existing_file(_SHIPPED[kind] if path is None else str(path))
     try:
         with safetensors.safe_open(file, "pt") as opened:
             about = json.loads((opened.metadata() or {})["mec-env"])
         check_format(about, "weights file", FORMAT)
+        found = about.get("network", "service")
         with torch.device("meta"):  # leaves torch's random state alone
-            network = ServiceNetwork(**about["shape"])
+            network = _NETWORKS[found][0](**about["shape"])
         network.load_state_dict(safetensors.torch.load_file(file), assign=True)
     except (safetensors.SafetensorError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{file}: not weights that mec-env train wrote ({error})") from None
+    if found != kind:
+        raise InputError(f'{file} holds the network "{found}", and "{kind}" is needed here')
     return network
 
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import typer
 
 import mec_env
-from baselines.cli import compare, importing, render, solve, sweep, train
+from baselines.cli import compare, generalist, importing, render, solve, sweep, train
 from mec_env.checks import InputError, MissingExtraError
 from mec_env.text import printable
 
@@ -27,6 +27,7 @@ for _name, _module in {
     "import": importing,
     "render": render,
     "sweep": sweep,
+    "train-generalist": generalist,
 }.items():
     app.command(_name)(_module.command)
 

@@ -20,7 +20,8 @@ def command(
         list[str] | None, Argument(help=common.POLICY_HELP, show_default=False)
     ] = None,
     suite: Annotated[
-        str | None, Option(help="default, small, heavy, clusters, large, dynamic or online.")
+        str | None,
+        Option(help="default, small, heavy, clusters, large, radius, city, dynamic or online."),
     ] = None,
     env: common.Env = None,
     scenario: common.ScenarioFile = None,

@@ -39,11 +39,11 @@ def command(
         str | None, Option(help=f"One of {', '.join(ALGORITHMS)}; the first by default.")
     ] = None,
     network: Annotated[
-        str | None, Option(help="service (the default for maskable-ppo on the flat view) or mlp.")
+        str | None, Option(help="service (the default for maskable-ppo), graph or mlp.")
     ] = None,
     imitate: Annotated[int | None, Option(help="Episodes of the planner to imitate first.")] = None,
     init: Annotated[
-        str | None, Option(help="Start from 'pretrained' or a weights.safetensors.")
+        str | None, Option(help="Start from 'pretrained', 'generalist' or a weights.safetensors.")
     ] = None,
     hyper: Annotated[
         list[str] | None, Option(metavar="KEY=VALUE", help="An argument for SB3.")

@@ -129,9 +129,11 @@ def _warm_up(policy: Any, scenario: Scenario) -> None:
     if scenario.routing == "exact" and not isinstance(scenario.links, str):
         graphs = [[[0, 1]]] + [[[0, 1], [1, 2]]] * (not scenario.neighbours.grouped)
         tinies = [tinies[0].replace(routing="exact", links=links) for links in graphs]
+        tinies.append(tinies[-1].replace(core_mbps=[1.0] * 3))  # the planner has another way there
     for tiny in tinies:
         if isinstance(policy, str):
-            solve(read_policy(policy)[0], tiny)
+            name, options = read_policy(policy)
+            solve(name, tiny, **{"polish": 100} if options.get("polish") else {})
         else:
             solve(lambda observation: 0, tiny, observation="ranked")
 

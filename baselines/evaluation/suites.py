@@ -21,6 +21,8 @@ SUITES = {
     "heavy": "EdgeCacheHeavy-v0",
     "clusters": "EdgeCacheClusters-v0",
     "large": "EdgeCacheLarge-v0",
+    "radius": "EdgeCacheRadius-v0",
+    "city": "EdgeCacheCity-v0",
     "dynamic": "EdgeCacheDynamic-v0",
     "online": "EdgeCacheOnline-v0",
 }

@@ -57,23 +57,30 @@ def _is_sparse(scenario: Scenario) -> bool:
     return (apart and largest == 1) or (scenario.routing == "exact" and (apart or not grouped))
 
 
+def _dense_moves(scenario: Scenario) -> int:
+    return min(max(MOVES, 300 * scenario.cells), 2_000_000)
+
+
 def default_moves(scenario: Scenario) -> int:
     """More for a larger instance; but fewer where nodes have many links, which makes moves slow."""
     first, last, _, _ = scenario.neighbours
     if not _is_sparse(scenario):
-        return min(max(MOVES, 300 * scenario.cells), 2_000_000)
+        return _dense_moves(scenario)
     slowness = max(float((last - first).mean()) / 8, 1.0) ** 1.5
     moves = sum(len(part) * min(2_500 * len(part), 30_000) for part in parts_of(scenario))
     return max(MOVES, int(moves / slowness))
 
 
-def improve(problem: Problem, moves: int, cache: Flags | None = None) -> Found:
+def improve(problem: Problem, moves: int | None, cache: Flags | None = None) -> Found:
     """Anneal by regions where moves are local; otherwise several times over, and then polish.
 
     A `cache` to begin from is taken to be good, so the first cooling starts from a low heat.
     """
-    if _is_sparse(problem.scenario) and (found := plan_by_regions(problem, moves, cache)):
-        return found
+    if _is_sparse(problem.scenario):
+        local = default_moves(problem.scenario) if moves is None else moves
+        if found := plan_by_regions(problem, local, cache):
+            return found
+    moves = _dense_moves(problem.scenario) if moves is None else moves
     polish = moves // 8
     coolings = max(1, (moves - polish) // (_MOVES_PER_CELL * problem.scenario.cells))
     evaluator, walk = begin_walk(problem, cache)
@@ -87,8 +94,10 @@ def improve(problem: Problem, moves: int, cache: Flags | None = None) -> Found:
 
 def planner(problem: Problem, moves: int | None = None) -> Found:
     """The optimum where no nodes are linked; otherwise what annealing finds in `moves` moves."""
-    scenario = problem.scenario
-    budget = default_moves(scenario) if moves is None else integer("moves", moves, 0, 10**12)
-    first, last, _, _ = scenario.neighbours
-    unlinked = (last - first).max() == 1
-    return (unlinked and plan_alone(problem, budget)) or improve(problem, budget)
+    first, last, _, _ = problem.scenario.neighbours
+    moves = None if moves is None else integer("moves", moves, 0, 10**12)
+    if (last - first).max() == 1 and (
+        found := plan_alone(problem, MOVES if moves is None else moves)
+    ):
+        return found
+    return improve(problem, moves)

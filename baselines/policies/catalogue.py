@@ -33,6 +33,14 @@ def _exact(
     return exact(problem, time_limit, gap, moves)
 
 
+def _generalist(
+    problem: Problem, polish: int = 0, samples: int | None = None, weights: Any = None
+) -> Found:
+    from baselines.generalist.policy import generalist  # loads torch
+
+    return generalist(problem, weights, polish, samples)
+
+
 # Each search, and the defaults of those switches that `Search` handles for it.
 _SEARCHES: dict[str, tuple[Callable[..., Found], dict[str, bool]]] = {
     "ice": (ice, {"price_aware": False}),
@@ -43,6 +51,7 @@ _SEARCHES: dict[str, tuple[Callable[..., Found], dict[str, bool]]] = {
     "best-response": (best_response, {"price_aware": True}),
     "planner": (planner, {"price_aware": True}),
     "exact": (_exact, {}),
+    "generalist": (_generalist, {"price_aware": True}),
     "lru": (lru, {}),
     "lfu": (lfu, {}),
     "forecast": (forecast, {"price_aware": True}),
@@ -125,6 +134,14 @@ class Search:
         self.plans_alone = "cooperate" in switches
         self.scored_alone = not switches.get("cooperate", True)
         self.sees_future, self._warned = name == HINDSIGHT, False
+
+    def loaded(self) -> Search:
+        """Itself, with the weights read that it needs, so that they count in no plan's time."""
+        if self.name == "generalist":
+            from baselines.agents.pretrained import load_weights  # loads torch
+
+            self.options["weights"] = load_weights(self.options.get("weights"), "graph")
+        return self
 
     def plan(self, scenario: Scenario, slot: int, start: Flags, rng: np.random.Generator) -> Found:
         """The placement for one slot; from `hindsight`, the (slots, N, S) of all."""

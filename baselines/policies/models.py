@@ -58,12 +58,21 @@ def as_trained(model: Any, services: int, online: bool = False) -> tuple[Any, di
         return _normalising(model, active), options
     width = len(FEATURES + history_names(history))
     other_size = model.observation_space.shape != (services * width,)
-    if is_kind(model.policy, "ServicePolicy") and other_size:
-        from baselines.agents.pretrained import Agent
-
-        options.pop("action", None)
-        return Agent(model.policy.network), options
+    if is_kind(model.policy, "GraphPolicy") or (
+        is_kind(model.policy, "ServicePolicy") and other_size
+    ):
+        return of_any_size(model, options)
     return model, options
+
+
+def of_any_size(model: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """One of our networks freed from its model's spaces, and the options that still hold."""
+    from baselines.agents.graph_policy import GraphAgent  # loads torch
+    from baselines.agents.pretrained import Agent
+
+    kind = GraphAgent if is_kind(model.policy, "GraphPolicy") else Agent
+    kept = {key: options[key] for key in options if key not in ("action", "max_links")}
+    return kind(model.policy.network), kept
 
 
 def was_normalised(model: Any) -> bool:
@@ -91,6 +100,8 @@ def rules_of(env: Any) -> dict[str, Any]:
     rules: dict[str, Any] = {
         key: options[key] for key in ("action", "observation", "mask", "order") if key in options
     }
+    if rules.get("observation") == "graph":
+        rules["max_links"] = options_for(env)["max_links"]
     if env.online:
         rules["history"] = env.history_slots
     if options.get("horizon") is not None:

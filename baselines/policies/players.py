@@ -75,7 +75,7 @@ def make_policy(name: str, env: Any, seed: int | None = None, **options: Any) ->
             "baselines.solve or compare, or the same instances in the flat view"
         )
     if is_search(name):
-        search = Search(name, options)
+        search = Search(name, options).loaded()
         player = PlanPlayer(env, seed, lambda *given: search.plan(*given)[:2], search.scored_alone)
         player.sees_future = search.sees_future
         return player

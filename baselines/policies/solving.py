@@ -50,7 +50,7 @@ def solve(policy: Any, scenario: ScenarioLike, seed: int | None = 0, **options: 
     if isinstance(policy, str):
         name, options = read_policy(policy, options)
         if is_search(name):
-            return _search(Search(name, options), scenario, rng)
+            return _search(Search(name, options).loaded(), scenario, rng)
         if name == "pretrained":
             from baselines.agents.pretrained import Agent  # loads torch
 

@@ -13,7 +13,14 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import data_equivalence
 
 from baselines.player import rows_of
-from mec_env import FEATURES, RANKED_FEATURES, EdgeCacheEnv, InputError, history_names
+from mec_env import (
+    FEATURES,
+    GRAPH_FEATURES,
+    RANKED_FEATURES,
+    EdgeCacheEnv,
+    InputError,
+    history_names,
+)
 
 # By name, so that nothing here loads torch. These leave observations and actions as they are.
 _HARMLESS = {
@@ -129,6 +136,11 @@ def without_history(observations: Any, slots: int, ranked: bool) -> Any:
 
 def could_be_shown(observations: Any) -> bool:
     """False if no view gives such observations: their flags, or what rows share, have changed."""
+    if isinstance(observations, dict) and "features" in observations:
+        flags = [GRAPH_FEATURES.index(name) for name in ("cached", "acting", "waiting")]
+        features = observations["features"]
+        known = np.shape(features)[-1] == len(GRAPH_FEATURES)
+        return known and bool(np.isin(features[..., flags], (0, 1)).all())
     if isinstance(observations, dict):
         inner = observations.get("observation")
         return (

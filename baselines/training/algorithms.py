@@ -12,8 +12,9 @@ from gymnasium import spaces
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, DQN, PPO
 
+from baselines.agents.graph_policy import GraphPolicy
 from baselines.agents.group_ppo import GroupPPO
-from baselines.agents.groups import GroupedBuffer
+from baselines.agents.groups import GroupedBuffer, GroupedDictBuffer
 from baselines.agents.policy import ServicePolicy
 from baselines.agents.pretrained import load_weights
 from baselines.training.settings import TrainSettings
@@ -28,6 +29,8 @@ CLASSES: dict[str, Any] = {
     "dqn": DQN,
     "group-ppo": GroupPPO,
 }
+_POLICIES: dict[str | None, Any] = {"service": ServicePolicy, "graph": GraphPolicy}
+_SHIPPED = {"pretrained": "service", "generalist": "graph"}
 _LEAST = {"learning_starts": 0, "batch_size": 2, "gradient_steps": -1, "sde_sample_freq": -1}
 _OPTIONAL_NUMBERS = ("clip_range_vf", "target_kl")
 _SHARES = ("gamma", "gae_lambda", "tau", "exploration_initial_eps", "exploration_final_eps")
@@ -118,8 +121,8 @@ class Recipe:
 
     @property
     def shared(self) -> bool:
-        """Whether the network is `ServicePolicy`'s."""
-        return self.settings.network == "service"
+        """Whether the network is one of ours, whose weights all services share."""
+        return self.settings.network != "mlp"
 
     def _defaults(self) -> dict[str, Any]:
         """Ours were tuned on the validation split. SB3's networks keep nearly all of SB3's."""
@@ -154,23 +157,33 @@ class Recipe:
         with_critic = self.settings.hyper.get("group", hyper["group"]) == 1
         return hyper | ({"gae_lambda": 0.9} if with_critic else discount | {"vf_coef": 0.0})
 
+    def _initial_network(self, init: str) -> Any:
+        kind = str(self.settings.network)
+        if _SHIPPED.get(init, kind) != kind:
+            raise InputError(f'{init} is a network "{_SHIPPED[init]}", and this run has "{kind}"')
+        start = load_weights(None if init in _SHIPPED else init, kind)
+        history = self.source.probe.unwrapped.history_slots
+        if kind == "service" and start.history not in (0, history):
+            raise InputError(
+                f"the weights of init read history={start.history}, and the environment has "
+                f"{history}; they need the online task with their own"
+            )
+        return start
+
     def new_model(self) -> Any:
         """An untrained model, or one with the weights that `init` names."""
         settings, hyper = self.settings, copy.deepcopy(self.hyper)  # A2C writes into it
         full = isinstance(self.env.observation_space, spaces.Dict)
-        policy: Any = ServicePolicy if self.shared else "MultiInputPolicy" if full else "MlpPolicy"
+        policy: Any = _POLICIES.get(settings.network, "MultiInputPolicy" if full else "MlpPolicy")
         start, shape = None, hyper.get("policy_kwargs") or {}
         example = self.source.example
         one_round = self.horizon <= example.num_nodes and not example.num_slots
         if settings.init:
-            start = load_weights(None if settings.init == "pretrained" else settings.init)
-            if start.history not in (0, history := self.source.probe.unwrapped.history_slots):
-                raise InputError(
-                    f"the weights of init read history={start.history}, and the environment has "
-                    f"{history}; they need the online task with their own"
-                )
-            sizes = {key: start.shape[key] for key in ("width", "depth")}
-            hyper["policy_kwargs"] = sizes | {"once": start.once and one_round} | shape
+            start = self._initial_network(settings.init)
+            hyper["policy_kwargs"] = {key: start.shape[key] for key in ("width", "depth")}
+            if settings.network == "service":
+                hyper["policy_kwargs"]["once"] = start.once and one_round
+            hyper["policy_kwargs"] |= shape
             for key in ("width", "depth"):
                 if shape.get(key, start.shape[key]) != start.shape[key]:
                     raise InputError(
@@ -186,7 +199,7 @@ class Recipe:
                     f"{key} does nothing: this network takes width and depth", stacklevel=1
                 )
         if self.group > 1:
-            hyper["rollout_buffer_class"] = GroupedBuffer
+            hyper["rollout_buffer_class"] = GroupedDictBuffer if full else GroupedBuffer
             hyper["rollout_buffer_kwargs"] = {"group": self.group, "stage": self.stage}
         try:
             with warnings.catch_warnings():

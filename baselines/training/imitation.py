@@ -1,4 +1,4 @@
-"""A warm start: the shared network learns the planner's sets, for this node and the next."""
+"""A warm start: our networks learn the planner's sets, for the acting node and for others."""
 
 from __future__ import annotations
 
@@ -11,7 +11,12 @@ from torch import Tensor
 from baselines.agents.distributions import BuiltSets, ListedSets
 from baselines.agents.network import AHEAD, SET_SIZES, column, foresight_loss, rows_of
 from baselines.episodes import begin, environment_for
+from baselines.generalist.exercise import Exercise, batch_size
+from baselines.generalist.mix import Lesson
+from baselines.planner.anneal import planner
 from baselines.policies.solving import solve
+from baselines.search.problem import Problem
+from baselines.solution import slots_of
 from mec_env import Scenario
 
 _MOVES_PER_NODE = 800
@@ -22,6 +27,7 @@ _ONLINE_MOVES_PER_NODE, _ONLINE_ORDERS = (
     300,
     2,
 )  # a slot's plan is cheap, as it starts from the last
+_GRAPH_VIEWS = 20  # the times that a graph network meets a plan
 _FORECAST_WEIGHT = 10.0
 
 
@@ -33,11 +39,11 @@ def lesson(scenarios: list[Scenario], seed: int, history: int = 0) -> tuple[Tens
     """
     episodes, rng = len(scenarios), np.random.default_rng(seed)
     nodes, moving = scenarios[0].num_nodes, scenarios[0].num_slots > 0
-    planner, orders, rules = f"planner:moves={_MOVES_PER_NODE * nodes}", _ORDERS, dict[str, Any]()
+    teacher, orders, rules = f"planner:moves={_MOVES_PER_NODE * nodes}", _ORDERS, dict[str, Any]()
     if scenarios[0].online:
-        planner = f"forecast:moves={_ONLINE_MOVES_PER_NODE * nodes}"
+        teacher = f"forecast:moves={_ONLINE_MOVES_PER_NODE * nodes}"
         orders, rules = _ORDERS[:_ONLINE_ORDERS], {"history": history}
-    plans = np.array([solve(planner, scenario, seed).caches for scenario in scenarios])
+    plans = np.array([solve(teacher, scenario, seed).caches for scenario in scenarios])
     linked = np.zeros((episodes, nodes, nodes), np.bool_)
     for episode, node in np.ndindex(episodes, nodes):
         linked[episode, node, scenarios[episode].neighbourhood(node)] = True
@@ -85,13 +91,37 @@ def study(
         choices = (ListedSets if listed else BuiltSets)(
             scores, column(rows, "size_over_storage"), None
         )
-        for group in policy.optimizer.param_groups:
-            # A plain float: torch would refuse to load a checkpoint that holds a NumPy one.
-            group["lr"] = _LEARNING_RATE * float(min(0.1 + 20.0 * progress, 1.0 - progress))
-        policy.optimizer.zero_grad()
         loss = foresight_loss(bids, sets) - choices.log_prob(actions).mean()
         if policy.network.forecaster is not None:
             loss = loss + _FORECAST_WEIGHT * policy.network.forecaster.loss(rows, came[batch])
-        loss.backward()
-        torch.nn.utils.clip_grad_norm_(policy.parameters(), 1.0)
-        policy.optimizer.step()
+        _descend(policy, loss, progress)
+
+
+def _descend(policy: Any, loss: Tensor, progress: float) -> None:
+    for group in policy.optimizer.param_groups:
+        # A plain float: torch would refuse to load a checkpoint that holds a NumPy one.
+        group["lr"] = _LEARNING_RATE * float(min(0.1 + 20.0 * progress, 1.0 - progress))
+    policy.optimizer.zero_grad()
+    loss.backward()
+    torch.nn.utils.clip_grad_norm_(policy.parameters(), 1.0)
+    policy.optimizer.step()
+
+
+def study_graphs(
+    policy: Any, scenarios: list[Scenario], seed: int, span: tuple[float, float]
+) -> None:
+    """Teach a graph network the planner's sets for all nodes, given those of a random share."""
+    rng, lessons = np.random.default_rng(seed), []
+    for scenario in scenarios:
+        cache = np.zeros(scenario.shape, np.bool_)
+        for slot in slots_of(scenario):
+            problem = Problem(slot, cache, scenario.loading_price, rng)
+            cache = planner(problem, _MOVES_PER_NODE * scenario.num_nodes).cache
+            lessons.append(Lesson(problem, cache))
+    size = batch_size(scenarios[0].shape)
+    for progress in np.linspace(*span, -(-_GRAPH_VIEWS * len(lessons) // size), endpoint=False):
+        exercise = Exercise(
+            policy.network, [lessons[at] for at in rng.integers(len(lessons), size=size)]
+        )
+        exercise.reveal(rng)
+        _descend(policy, exercise.imitate(1), progress)

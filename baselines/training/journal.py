@@ -62,7 +62,7 @@ class Journal:
         with replacing(self.run.model_path) as scratch:
             self.model.save(scratch)
         write_json(self.run.folder / "curves.json", {"format": FORMAT} | self.progress)
-        if self.run.settings.network == "service":
+        if self.run.settings.network != "mlp":
             save_weights(self.model.policy.network, self.run.folder / "weights.safetensors")
         self._saved = time.monotonic()
 

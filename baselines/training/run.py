@@ -11,7 +11,7 @@ from typing import Any
 
 import mec_env
 from baselines.evaluation.comparison import Entrant
-from baselines.policies.models import entrant_for
+from baselines.policies.models import entrant_for, of_any_size
 from baselines.policies.pipeline import Pipeline
 from baselines.training.settings import TrainSettings
 from mec_env import InputError
@@ -89,11 +89,8 @@ class Run:
         return CLASSES[self.settings.algo].load(path, env, device)
 
     def entrant(self) -> Entrant:
-        """The trained agent in its own view, for `compare`. The shared network serves any size."""
+        """The trained agent in its own view, for `compare`. Our networks serve any size."""
         agent, rules = entrant_for(self.model(), self.settings.env, self.options)
-        if self.settings.network == "service" and not isinstance(agent, Pipeline):
-            from baselines.agents.pretrained import Agent
-
-            agent = Agent(agent.policy.network)
-            rules.pop("action", None)
+        if self.settings.network != "mlp" and not isinstance(agent, Pipeline):
+            agent, rules = of_any_size(agent, rules)
         return Entrant(agent, rules)

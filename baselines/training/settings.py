@@ -13,13 +13,13 @@ from mec_env import DEFAULT_ID, OPTIONS, PRESETS, InputError, checked_id, make_e
 from mec_env.checks import choice, integer, known_keys, number
 
 ALGORITHMS = ("maskable-ppo", "ppo", "a2c", "dqn", "group-ppo")
-NETWORKS = ("service", "mlp")
+NETWORKS = ("service", "mlp", "graph")
 CHECKPOINT_SECONDS = 30.0
-_DECAY = {"service": 0.25, "mlp": 0.0}
+_DECAY = {"service": 0.25, "mlp": 0.0, "graph": 0.25}
 
 
-def _view_of(env_id: str, options: dict[str, Any]) -> tuple[bool, bool]:
-    """Whether the view is the flat one alone, and whether a wrapper changes it or the actions."""
+def _view_of(env_id: str, options: dict[str, Any]) -> tuple[str | None, bool]:
+    """Which of our networks reads the view, and whether a wrapper changes it or the actions."""
     if env_id in PRESETS:
         rules, changed = gymnasium.spec(env_id).kwargs | options, False
     else:  # a run keeps its scenario elsewhere
@@ -27,8 +27,9 @@ def _view_of(env_id: str, options: dict[str, Any]) -> tuple[bool, bool]:
             env_id, **{k: v for k, v in options.items() if k not in ("scenario", "slots")}
         )
         rules, changed = env.unwrapped.options, changing_wrapper(env) is not None
-    flat = rules.get("observation", "flat") == "flat" and rules.get("action") != "ranked"
-    return flat and rules.get("mask") != "observation", changed
+    view = rules.get("observation", "ranked" if rules.get("action") == "ranked" else "flat")
+    reader = {"flat": "service", "graph": "graph"}.get(view)
+    return None if rules.get("mask") == "observation" else reader, changed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,15 +40,16 @@ class TrainSettings:
         env, options: the environment's id and options. With our ids, the reward is "improvement"
             unless set.
         algo: one of `ALGORITHMS`.
-        network: "service" (`ServicePolicy`, for all but DQN) or "mlp" (SB3's own). The default is
-            "service" for maskable-ppo and group-ppo, on flat observations that no wrapper changes.
+        network: "service" (`ServicePolicy`) or "graph" (`GraphPolicy`, which implies the graph
+            view), for all but DQN; or "mlp" (SB3's own). For maskable-ppo and group-ppo the default
+            is ours, on the flat or graph view if no wrapper changes it.
         steps: environment steps of reinforcement learning, rounded up to a whole rollout.
         imitate: episodes of the planner to imitate before that.
-        init: weights to start from: "pretrained", or a run's weights.safetensors.
+        init: weights to start from: "pretrained", "generalist", or a run's weights.safetensors.
         hyper: keyword arguments for the SB3 algorithm, and `n_envs`, `group` and `foresight`.
         threads: torch's threads.
         decay: the last share of the steps, over which the learning rate falls to 0 in a line. The
-            default is 0.25 for "service", and 0 for "mlp".
+            default is 0.25, and 0 for "mlp".
     """
 
     env: str = DEFAULT_ID
@@ -88,18 +90,23 @@ class TrainSettings:
         if env in PRESETS:  # a user's id has its own options, and the reward that it was given
             known_keys("option", options, OPTIONS)
             options = {"reward": "improvement"} | options
-        flat, changed = _view_of(env, options)
-        shareable = flat and algo != "dqn"
-        suits = algo == "group-ppo" or (algo == ALGORITHMS[0] and flat and not changed)
-        network = choice("network", self.network or NETWORKS[not suits], NETWORKS)
-        if algo == "group-ppo" and not (shareable and network == "service"):
+            if self.network == "graph" or (self.network is None and self.init == "generalist"):
+                options = {"observation": "graph"} | options
+        reader, changed = _view_of(env, options)
+        suits = algo == "group-ppo" or (algo == ALGORITHMS[0] and not changed)
+        network = choice(
+            "network", self.network or (reader if suits and reader else "mlp"), NETWORKS
+        )
+        if algo == "group-ppo" and not network == reader == "service":
             raise InputError('group-ppo needs the network "service" and flat observations')
-        if network == "service" and not shareable:
+        if network != "mlp" and (network != reader or algo == "dqn"):
+            view = "flat" if network == "service" else "graph"
             raise InputError(
-                'network "service" needs maskable-ppo, ppo or a2c, and flat observations; use "mlp"'
+                f'network "{network}" needs maskable-ppo, ppo or a2c, and {view} observations; '
+                'use "mlp"'
             )
-        if (self.imitate or self.init) and network != "service":
-            raise InputError('imitate and init need the network "service"')
+        if (self.imitate or self.init) and network == "mlp":
+            raise InputError('imitate and init need the network "service" or "graph"')
         integer("steps", self.steps, 0 if integer("imitate", self.imitate) else 1)
         integer("seed", self.seed)
         integer("threads", self.threads, 1, 1024)

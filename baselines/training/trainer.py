@@ -214,8 +214,12 @@ class _Trainer(BaseCallback):
             count = min(max(_LESSON_STEPS // self.recipe.horizon, 1), total - done)
             seed = self._begin_stretch(0, done)
             scenarios = [self.recipe.source.instance(seed + row) for row in range(count)]
-            lesson = imitation.lesson(scenarios, seed, model.policy.network.history)
-            imitation.study(model.policy, *lesson, (done / total, (done + count) / total))
+            span = done / total, (done + count) / total
+            if self.settings.network == "graph":
+                imitation.study_graphs(model.policy, scenarios, seed, span)
+            else:
+                lesson = imitation.lesson(scenarios, seed, model.policy.network.history)
+                imitation.study(model.policy, *lesson, span)
             progress["imitated"] += count
             if progress["imitated"] == total:
                 model.policy.optimizer.state.clear()  # its moments are those of another loss

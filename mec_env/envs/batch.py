@@ -60,7 +60,9 @@ class Batch(Arrays):
             example.num_services,
             len(FEATURES + history_names(settings.history)),
         )
-        self.view = make_view(settings.observation, size, example.shape, settings.history)
+        self.view = make_view(
+            settings.observation, size, example.shape, settings.history, settings.max_links
+        )
         menus = self.view.menus
         self.actions = (self.episodes.sizes if menus is None else menus).shape[1]  # 0: MultiBinary
         self.action_space = spaces.action_space(self.actions, services)

@@ -14,6 +14,7 @@ from mec_env.kernels.layout import MAX_LISTED_SERVICES
 from mec_env.scenario import Scenario, ScenarioGenerator, ScenarioLike, as_scenario
 from mec_env.scenario.generator import SPLITS
 from mec_env.views import VIEWS, shows_history
+from mec_env.views.graph import check_links, most_links
 
 RENDER_MODES = ["rgb_array", "human", "ansi"]
 MODEL_OPTIONS = ("cpu_sharing", "outsourcing", "routing", "epsilon", "loading_price", "online")
@@ -24,7 +25,7 @@ _CHOICES = {
     "order": ("fixed", "random"),
 }
 # They shape how an agent plays, not what it plays on.
-PLAY_OPTIONS = (*_CHOICES, "horizon", "mask", "history")
+PLAY_OPTIONS = (*_CHOICES, "horizon", "mask", "history", "max_links")
 OPTIONS = ("scenario", "generator", *PLAY_OPTIONS, *ScenarioGenerator.option_names())
 WINDOW = 24  # slots of an episode on a part of a long trace, unless `slots` says otherwise
 HISTORY = 24  # slots of the past in an online observation, unless `history` says otherwise
@@ -47,6 +48,7 @@ class Settings:
     horizon: int  # 0: the default
     slots: int  # 0: the whole trace
     history: int
+    max_links: int  # 0 but in the graph view
     render_mode: str | None
 
     def adopt(self, given: ScenarioLike) -> Scenario:
@@ -59,9 +61,10 @@ class Settings:
         options = self.options
         if "scenario" in changes or "generator" in changes:
             options = {key: options[key] for key in options if key in PLAY_OPTIONS + MODEL_OPTIONS}
-        new = read_settings(render_mode=self.render_mode, **options | changes)
+        room: dict[str, Any] = {"max_links": self.max_links} if self.observation == "graph" else {}
+        new = read_settings(render_mode=self.render_mode, **options | room | changes)
         self._check_sizes(new.example)
-        for name in ("action", "observation", "mask", "history"):
+        for name in ("action", "observation", "mask", "history", "max_links"):
             if getattr(new, name) != getattr(self, name):
                 raise InputError(f"{name} decides the spaces; make a new environment to change it")
         return new
@@ -78,6 +81,8 @@ class Settings:
                 f"the scenario has {scenario.num_nodes} nodes and the observation "
                 f"{example.num_nodes}; make an environment for it with scenario=..."
             )
+        if self.observation == "graph" and scenario.neighbours is not None:
+            check_links(most_links(scenario), self.max_links)
         if scenario.num_slots and not example.num_slots:
             raise InputError(
                 "the scenario has a trace and the environment has none; "
@@ -129,6 +134,7 @@ def read_settings(
     picked = {key: choice(key, options.pop(key, v[0]), v) for key, v in _CHOICES.items()}
     horizon, scenario = options.pop("horizon", None), options.pop("scenario", None)
     generator, history = options.pop("generator", None), options.pop("history", None)
+    max_links = options.pop("max_links", None)
     overrides = {key: options[key] for key in MODEL_OPTIONS if key in options}
 
     source: Scenario | ScenarioGenerator | Generator
@@ -173,6 +179,7 @@ def read_settings(
         horizon=0 if horizon is None else integer("horizon", horizon, 1, 2**40),
         slots=slots,
         history=_history(history, example, picked["observation"]),
+        max_links=_max_links(max_links, example, picked["observation"]),
         render_mode=render_mode,
     )
 
@@ -189,6 +196,17 @@ def _history(given: Any, example: Scenario | ScenarioGenerator, observation: str
     if slots and not shows_history(observation):
         raise InputError(f"the {observation} view has no history; use the flat one, or history=0")
     return slots
+
+
+def _max_links(given: Any, example: Scenario | ScenarioGenerator, observation: str) -> int:
+    if observation != "graph":
+        if given is not None:
+            raise InputError('max_links belongs to the graph view; add observation="graph"')
+        return 0
+    room = max(most_links(example), 1) if given is None else integer("max_links", given, 1, 10**8)
+    if example.neighbours is not None:
+        check_links(most_links(example), room)
+    return room
 
 
 def _action_form(action: str, observation: str, services: int) -> str:

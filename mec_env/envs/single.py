@@ -27,7 +27,8 @@ class EdgeCacheEnv(Row):
     Observation:
         float32, shape (S * F,): for each service a row of the F `feature_names`, within +-10.
         With `observation="full"`, a Dict of the whole state. With "ranked", the `feature_names`
-        of the eight most urgent services and the node, whatever N and S.
+        of the eight most urgent services and the node, whatever N and S. With "graph", a Dict of
+        (N, S, F) "features" and (2, 2 * max_links) "links".
 
     Start:
         Empty caches, on a new instance unless a scenario is given.
@@ -51,7 +52,8 @@ class EdgeCacheEnv(Row):
         scenario: a Scenario, dict or path, played in every episode.
         generator: a function from a NumPy Generator to a Scenario, called at each reset.
         action: "auto", "discrete", "multibinary" or "ranked".
-        observation: "flat", "full" or "ranked".
+        observation: "flat", "full", "ranked" or "graph".
+        max_links: the links that a graph observation has room for.
         mask: also give the legal actions as "action_mask", in "info" or in the "observation".
         reward: "objective" or "improvement".
         order: "fixed", or "random" for a new order of nodes in each round.

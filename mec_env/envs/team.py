@@ -37,8 +37,10 @@ class _Team:
     ) -> None:
         settings = read_settings(render_mode=render_mode, **options)
         example = settings.example
-        if settings.observation == "full":
-            raise InputError('agents have local observations; drop observation="full", see state()')
+        if (whole := settings.observation) in ("full", "graph"):
+            raise InputError(
+                f'agents have local observations; drop observation="{whole}", see state()'
+            )
         if settings.mask == "info":
             raise InputError('agents have their masks in their observations; drop mask="info"')
         if settings.horizon or (rounds is not None and example.num_slots):

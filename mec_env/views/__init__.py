@@ -2,9 +2,15 @@
 
 from mec_env.views.flat import View
 from mec_env.views.full import FullView
+from mec_env.views.graph import GraphView
 from mec_env.views.ranked import RankedView
 
-VIEWS: dict[str, type[View]] = {"flat": View, "full": FullView, "ranked": RankedView}
+VIEWS: dict[str, type[View]] = {
+    "flat": View,
+    "full": FullView,
+    "ranked": RankedView,
+    "graph": GraphView,
+}
 
 
 def shows_history(name: str) -> bool:
@@ -12,9 +18,12 @@ def shows_history(name: str) -> bool:
     return "add_history" in vars(VIEWS[name])
 
 
-def make_view(name: str, size: int, shape: tuple[int, int], history: int) -> View:
+def make_view(
+    name: str, size: int, shape: tuple[int, int], history: int, max_links: int = 0
+) -> View:
     """A view for `size` environments of some nodes and services."""
     view = VIEWS[name](size, *shape)
+    view.max_links = max_links
     if history:
         view.add_history(history)
     return view

@@ -20,6 +20,7 @@ class View:
     any_nodes = True  # whether episodes may differ in their number of nodes
     menus: Array | None = None  # (size, actions, S) bool: the sets, if the view has its own actions
     history = 0  # the slots of past demand that it shows
+    max_links = 0  # that it has room for, if it lists them
 
     def __init__(self, size: int, nodes: int, services: int) -> None:
         self.nodes, self.services = nodes, services

@@ -1,0 +1,78 @@
+"""The graph network as a policy for MaskablePPO, PPO and A2C, and as an agent of any size."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.type_aliases import Schedule
+from torch import Tensor
+
+from baselines.agents.distributions import BuiltSets, ListedSets, Sets
+from baselines.agents.graph import FIRST_PASSES, GraphNetwork, Graphs
+from baselines.agents.policy import SetPolicy
+from mec_env import InputError
+from mec_env.checks import Flags, integer
+from mec_env.formulas import MAX_LISTED_SERVICES
+
+
+def _decide(network: GraphNetwork, seen: Any, discrete: bool, masks: Any) -> tuple[Sets, Tensor]:
+    """The acting node's choices, given the sets of those that have acted in this round."""
+    graphs = Graphs.of(seen["features"], seen["links"])
+    acting, at = graphs.column("acting")[:, :, 0] > 0.5, network.setting(graphs, in_episode=True)
+    open_ = (graphs.column("waiting") + graphs.column("acting"))[..., :1].clamp(0.0, 1.0)
+    thought = network.think(at, None, graphs.column("cached"), open_, FIRST_PASSES)
+    own = torch.arange(len(acting), device=acting.device), acting.byte().argmax(1)
+    scores = network.scores(thought.hidden[own], thought.logits[own])
+    # The "improvement" still to come is the log of the objective now, less that at the end.
+    log_objective = torch.logsumexp(2.0 * graphs.column("log_cost")[:, 0], 1, keepdim=True) - 3.0
+    values = network.value(thought.hidden.mean((1, 2))) + log_objective
+    return (ListedSets if discrete else BuiltSets)(scores, at.size[own], masks), values
+
+
+class GraphPolicy(SetPolicy):
+    """A policy for `observation="graph"`: `MaskablePPO(GraphPolicy, env)`.
+
+    It serves PPO and A2C too, since it finds the sets that fit without masks. Its weights do not
+    depend on the nodes, services or links. It reads the observation by feature, so that must not be
+    normalised. `policy_kwargs` takes `width` and `depth`.
+    """
+
+    def __init__(
+        self,
+        observation_space: spaces.Space[Any],
+        action_space: spaces.Space[Any],
+        lr_schedule: Schedule,
+        width: int = 48,
+        depth: int = 2,
+        use_sde: bool = False,  # PPO and A2C pass it, and refuse True for these actions
+        **kwargs: Any,
+    ) -> None:
+        if set(getattr(observation_space, "spaces", ())) != {"features", "links"}:
+            raise InputError('GraphPolicy reads observation="graph" with no mask in it')
+        self._shape = {"width": integer("width", width, 1), "depth": integer("depth", depth, 1)}
+        super().__init__(observation_space, action_space, lr_schedule, **kwargs)
+
+    def _new_network(self) -> GraphNetwork:
+        return GraphNetwork(**self._shape)
+
+    def _decide(self, obs: Any, masks: Any) -> tuple[Sets, Tensor]:
+        return _decide(self.network, obs, isinstance(self.action_space, spaces.Discrete), masks)
+
+
+class GraphAgent:
+    """A graph network with SB3's `predict`, for a batch of graphs of any size."""
+
+    def __init__(self, network: GraphNetwork) -> None:
+        self.network = network
+
+    def predict(
+        self, observation: Any, deterministic: bool = True, action_masks: Flags | None = None
+    ) -> tuple[Any, None]:
+        """The likeliest action for each graph, in the default form of actions."""
+        seen = {key: torch.as_tensor(np.asarray(part)) for key, part in observation.items()}
+        discrete = seen["features"].shape[2] <= MAX_LISTED_SERVICES
+        with torch.inference_mode():
+            return _decide(self.network, seen, discrete, action_masks)[0].mode().numpy(), None

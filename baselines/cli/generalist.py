@@ -1,0 +1,36 @@
+"""`mec-env train-generalist`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from baselines.cli import common
+from mec_env.checks import integer
+
+_SAVE_EVERY = 500  # steps
+
+
+def command(
+    out: Annotated[Path, Option(help="The weights file.")] = Path("generalist.safetensors"),
+    steps: Annotated[int | None, Option(help="Updates. [default: the shipped weights']")] = None,
+    seed: common.Seed = 0,
+    force: common.Force = False,
+) -> None:
+    """Train weights for the policy generalist, on a wide mix of networks. It takes an hour."""
+    from baselines.agents.pretrained import save_weights
+    from baselines.episodes import torch_threads
+    from baselines.generalist.learning import STEPS, learn, new_network
+
+    common.check_output(out, force)
+    total = STEPS if steps is None else integer("steps", steps, 1)
+    network = new_network(integer("seed", seed, 0, 2**63 - 1))
+    with torch_threads(1), common.progress_bars() as report:
+        report("learning", 0, total, "the planner goes first")
+        for step, loss in enumerate(learn(network, total, seed), 1):
+            report("learning", step, total, f"loss {loss:.2f}")
+            if step % _SAVE_EVERY == 1 or step == total:
+                save_weights(network, out)
+    print(f"Next: mec-env compare generalist:weights={out} --suite radius")

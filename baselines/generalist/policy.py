@@ -1,0 +1,64 @@
+"""The `generalist` policy."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from baselines.agents.graph import GraphNetwork
+from baselines.episodes import torch_threads
+from baselines.generalist.rollout import Rollout, graphs_of
+from baselines.planner.anneal import improve
+from baselines.search.problem import Found, Problem
+from mec_env import Evaluator
+from mec_env.checks import Flags, integer
+from mec_env.formulas import room_of
+
+_PASSES = 100  # at most; a larger network has several nodes decide in each
+_CELLS, _MOST_SAMPLES = 600, 16  # by default, as many samples as make up that many cells
+
+
+@torch_threads(1)
+@torch.inference_mode()
+def placements(network: GraphNetwork, problem: Problem, samples: int) -> Flags:
+    """(samples, N, S): the network's likeliest placement, and then drawn ones."""
+    generator = torch.Generator().manual_seed(int(problem.rng.integers(2**63)))
+    graphs = graphs_of([problem], copies=samples)
+    rollout = Rollout(network, graphs, min(problem.scenario.num_nodes, _PASSES))
+    while rollout.nodes_left:
+        offer = rollout.offer()
+        codes, deciding = offer.choices.mode(), rollout.surest(offer)
+        if samples > 1:
+            drawn = offer.choices.get_actions(generator=generator)
+            codes[rollout.nodes_left :] = drawn[rollout.nodes_left :]
+        rollout.decide(offer.rows[deciding], offer.sets(codes)[deciding])
+    return _fitting(problem, rollout.sets.numpy() > 0.5)
+
+
+def _fitting(problem: Problem, caches: Flags) -> Flags:
+    """The network sees sizes in float32, so a set may be a hair too large. Its least goes."""
+    sizes, room = problem.scenario.service_storage_gb, room_of(problem.scenario)
+    while len(over := np.argwhere(caches @ sizes > room)):
+        for sample, node in over:
+            caches[sample, node, np.where(caches[sample, node], sizes, np.inf).argmin()] = False
+    return caches
+
+
+def generalist(problem: Problem, network: GraphNetwork, polish: int, samples: int | None) -> Found:
+    """The cheapest of some of the network's placements, after `polish` moves of the planner."""
+    moves, usual = integer("polish", polish, 0, 10**12), _CELLS // problem.scenario.cells
+    samples = (
+        min(max(usual, 1), _MOST_SAMPLES)
+        if samples is None
+        else integer("samples", samples, 1, 4096)
+    )
+    caches = placements(network, problem, samples)
+    found = Found(caches[0], 1)  # the observation holds one schedule
+    if samples > 1:
+        evaluator = Evaluator(problem.scenario)
+        costs = [evaluator.schedule(one).objective + problem.loading(one).sum() for one in caches]
+        found = Found(caches[np.argmin(costs)], 1 + samples)
+    if not moves:
+        return found
+    polished = improve(problem, moves, found.cache)
+    return Found(polished.cache, found.evaluations + polished.evaluations)

@@ -1,0 +1,164 @@
+"""The graph network, its SB3 policy, and the generalist."""
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import PPO
+
+import baselines
+import mec_env
+from baselines.agents.graph import Graphs
+from baselines.agents.pretrained import SHIPPED, load_weights
+from baselines.generalist import exercise, mix
+from baselines.generalist.learning import new_network
+from baselines.generalist.policy import placements
+from baselines.generalist.rollout import Rollout, graphs_of
+from baselines.search.problem import Problem
+from mec_env import InputError
+from tests.helpers import extreme_case, varied_case
+
+RADIUS = "mec_env:EdgeCacheRadius-v0"
+SPARSE = {"topology": "radius", "routing": "exact"}
+
+
+def graphs(*scenarios):
+    return graphs_of([Problem(one, np.zeros(one.shape, bool), 0.0, None) for one in scenarios])
+
+
+def beliefs(network, *scenarios):
+    offer = Rollout(network, graphs(*scenarios), 1).offer()
+    return offer.logits.detach().numpy().reshape(len(scenarios), *scenarios[0].shape)
+
+
+def test_spreading_and_its_gradient_are_those_of_a_dense_matrix():
+    scenarios = [mec_env.random_scenario(seed, **SPARSE) for seed in range(3)]
+    linked = torch.zeros(3, 12, 12)
+    for row, node in np.ndindex(3, 12):
+        linked[row, node, scenarios[row].neighbourhood(node).tolist()] = 1
+    values, weights = torch.rand(2, 3, 12, 5, generator=torch.Generator().manual_seed(0))
+    values.requires_grad_()
+    ours, dense = graphs(*scenarios).spread(values), linked @ values
+    torch.testing.assert_close(ours, dense)
+    torch.testing.assert_close(
+        *(torch.autograd.grad((x * weights).sum(), values) for x in (ours, dense))
+    )
+
+
+def test_the_network_is_indifferent_to_order_and_to_the_rest_of_a_batch():
+    network, rng = new_network(0), np.random.default_rng(0)
+    scenario, other = (mec_env.random_scenario(seed, **SPARSE) for seed in range(2))
+    np.testing.assert_allclose(
+        beliefs(network, other, scenario)[1], beliefs(network, scenario)[0], atol=1e-4
+    )
+    seen, nodes, services = mec_env.graph_of(scenario), rng.permutation(12), rng.permutation(8)
+    features = torch.from_numpy(seen["features"][nodes][:, services])
+    shuffled = Graphs.of(features[None], torch.from_numpy(nodes.argsort()[seen["links"]])[None])
+    logits = Rollout(network, shuffled, 1).offer().logits.detach()
+    np.testing.assert_allclose(logits, beliefs(network, scenario)[0][nodes][:, services], atol=1e-4)
+
+
+@pytest.mark.parametrize("case", [varied_case, extreme_case])
+def test_any_scale_gives_finite_beliefs_and_sets_that_fit(case):
+    network = load_weights(kind="graph")
+    for seed in range(30):
+        assert np.isfinite(beliefs(network, case(seed)[0])).all()
+        assert np.isfinite(baselines.solve("generalist", case(seed)[0]).objective)
+
+
+def test_a_set_that_is_a_hair_too_large_is_not_taken():
+    greedy = new_network(0)
+    torch.nn.init.constant_(greedy.believe.bias, 100.0)  # it wants every service
+    for room, cached in ((100, 2), (100 - 1e-5, 1)):
+        options = {"service_storage_gb": 50, "node_storage_gb": room}
+        scenario = mec_env.random_scenario(0, nodes=1, services=2, **options)
+        problem = Problem(scenario, np.zeros((1, 2), bool), 0.0, np.random.default_rng(0))
+        assert placements(greedy, problem, 1).sum() == cached
+
+
+@pytest.mark.parametrize(
+    ("suite", "most"), [("default", 0.03), ("clusters", 0.08), ("radius", 0.08)]
+)
+def test_the_shipped_weights_come_near_the_optimum(suite, most):
+    assert SHIPPED.with_name("generalist.safetensors").stat().st_size < 2e6
+    instances = baselines.load_suite(suite)[:12]
+    gaps = [
+        baselines.solve("generalist", one.scenario).objective / one.best - 1 for one in instances
+    ]
+    assert 0 <= np.mean(gaps) < most
+
+
+def test_samples_and_polish_only_help_and_are_counted():
+    scenario = mec_env.random_scenario(1, nodes=30, side_m=160, **SPARSE)
+    one, four = (baselines.solve("generalist", scenario, samples=count) for count in (1, 4))
+    polished = baselines.solve("generalist:samples=4,polish=5000", scenario)
+    assert polished.objective < four.objective <= one.objective
+    assert (one.evaluations, four.evaluations) == (1, 5)
+    assert polished.evaluations > 2500
+    with pytest.raises(InputError, match="polish is -1"):
+        baselines.solve("generalist", scenario, polish=-1)
+    with pytest.raises(InputError, match='holds the network "service"'):
+        baselines.solve("generalist", scenario, weights=SHIPPED)
+
+
+def test_several_nodes_decide_in_a_pass_but_no_neighbours():
+    scenario = mec_env.random_scenario(0, nodes=200, side_m=400, **SPARSE)
+    rollout = Rollout(load_weights(kind="graph"), graphs(scenario), 40)
+    deciding = set(rollout.surest(rollout.offer()).tolist())
+    assert len(deciding) == 5
+    assert all(deciding & set(scenario.neighbourhood(node)) == {node} for node in deciding)
+
+
+@pytest.mark.parametrize(("algorithm", "services"), [(MaskablePPO, 4), (PPO, 14)])
+def test_the_policy_trains_saves_and_is_scored_as_it_plays(algorithm, services, tmp_path):
+    env = gymnasium.make(RADIUS, observation="graph", nodes=5, services=services)
+    model = algorithm(baselines.GraphPolicy, env, n_steps=20, batch_size=10, n_epochs=1, seed=0)
+    model.learn(20).save(tmp_path / "model.zip")
+    model, seen, done = algorithm.load(tmp_path / "model.zip"), env.reset(seed=1)[0], False
+    while not done:
+        seen, _, done, _, info = env.step(model.predict(seen, deterministic=True)[0])
+        assert not info["trimmed"]
+    assert baselines.solve(model, env.unwrapped.scenario).objective == pytest.approx(
+        info["objective"]
+    )
+    assert baselines.solve(model, mec_env.random_scenario(0)).caches.shape == (1, 12, 8)
+
+
+def test_a_search_plays_in_the_graph_view():
+    env = gymnasium.make(RADIUS, observation="graph")
+    assert baselines.make_policy("generalist", env).predict(env.reset(seed=0)[0])[0].shape == ()
+
+
+@pytest.mark.slow
+def test_train_teaches_a_graph_network(cli):
+    small = ["--env", "EdgeCacheRadius-v0", "--set", "nodes=4", "--set", "services=3"]
+    assert (
+        cli("train", "--out", "a", "--network", "graph", "--imitate", 200, "--steps", 0, *small)[0]
+        == 0
+    )
+    curves = baselines.Run.load("a").curves()
+    assert curves["agent"][-1]["objective"] < 0.8 * curves["references"]["greedy"]["objective"]
+    warm = ["--init", "a/weights.safetensors", "--hyper", "n_envs=8", "--steps", 64]
+    assert cli("train", "--out", "b", "--network", "graph", *warm, *small)[0] == 0
+    assert cli("compare", "b", "--suite", "small", "--instances", 2)[0] == 0
+    assert 'is a network "service"' in cli("train", "--network", "graph", "--init", "pretrained")[2]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="needs torch 2.9")
+def test_the_generalists_command_learns_and_overwrites_nothing(cli, monkeypatch):
+    monkeypatch.setattr(mix, "SHAPES", {(4, 4): 0.01})
+    monkeypatch.setattr(exercise, "_CELLS", 160)
+    assert cli("train-generalist", "--steps", 150, "--out", "own.safetensors")[0] == 0
+    assert "--force" in cli("train-generalist", "--out", "own.safetensors")[2]
+    lessons = mix.course(1, 0)[4, 4][:40]
+    plans = torch.from_numpy(np.array([lesson.plan for lesson in lessons])).float().flatten(0, 1)
+    before, after = (
+        torch.nn.functional.binary_cross_entropy_with_logits(
+            Rollout(network, graphs_of([lesson.problem for lesson in lessons]), 1).offer().logits,
+            plans,
+        )
+        for network in (new_network(0), load_weights("own.safetensors", "graph"))
+    )
+    assert after < 0.95 * before
