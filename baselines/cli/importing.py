@@ -65,6 +65,9 @@ def command(
     drop_blank_service: Annotated[
         bool, Option("--drop-blank-service", help="Drop the rows that name no service.")
     ] = False,
+    blank_as_zero: Annotated[
+        bool, Option("--blank-as-zero", help="A blank count means no requests.")
+    ] = False,
     force: common.Force = False,
     as_json: common.Json = False,
 ) -> None:
@@ -103,6 +106,7 @@ def command(
             one_service=one_service,
             service_columns=service_columns,
             drop_blank_service=drop_blank_service,
+            blank_as_zero=blank_as_zero,
             progress=report if sys.stderr.isatty() else None,
             **options,
         )

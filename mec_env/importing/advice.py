@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Collection, Iterator
 
 from mec_env.importing.columns import DAYS, DEGREES, TIME_ROLES, Layout
 from mec_env.importing.names import NAMES, NUMBER, is_measure, shows_time, words
 from mec_env.importing.reading import column_flag
+
+_POINT = re.compile(r"(POINT ?)?[(\[]?-?\d+\.\d{3,} ?[,/; ] ?-?\d+\.\d{3,}[)\]]?", re.IGNORECASE)
+_HALF_DAY = re.compile(r"[AP]\.?M\.?", re.IGNORECASE)
+_QUALIFIERS = {"timezone", "tz", "utcoffset", "tzoffset", "quarter"}
+_RATES = {"qps", "rps", "tps", "rate"}
 
 
 def refusal(layout: Layout) -> str:
@@ -92,27 +98,34 @@ def _likely_degrees(layout: Layout) -> dict[str, int]:
     return dict(zip(DEGREES, pair, strict=False)) | hinted
 
 
-def doubts(layout: Layout, repeats: bool) -> Iterator[str]:
+def doubts(layout: Layout, repeats: bool, nodes: Collection[str]) -> Iterator[str]:
     """A warning for each unused column of a trace that looks as if it should be used.
 
     `repeats` says that some rows of a wide table are for the same service, node and time.
     """
     header = layout.header
-    hints = {index: str(header.hint(index)) for index in layout.free}
+    hints, days = {index: str(header.hint(index)) for index in layout.free}, False
     for index, role in hints.items():
         name = header.names[index]
         uncounted = role == "count" and role not in layout.roles and layout.across is None
         if role in TIME_ROLES or (uncounted and not is_measure(name)):
             read, ignore = (column_flag(r, header.spelt(index)) for r in (role, "ignore"))
+            days |= role in TIME_ROLES
             yield (
                 f"{name!r} looks like a {role if uncounted else 'time'} and is not used; "
                 f"give {read} to read it, or {ignore}"
             )
         elif repeats and not layout.has(DAYS) and header.holds(index, str.isdecimal):
+            days = True
             yield (
                 f"rows of one service were added together; if {name!r} is their day, give "
                 f"{column_flag('day', name)}, or else {column_flag('ignore', name)}"
             )
+        elif way := _way_to_use(layout, index, nodes):
+            ignore = column_flag("ignore", header.spelt(index))
+            yield f"{name!r} looks like {way[0]} and is not used; {way[1]}, or give {ignore}"
+    if repeats and not days and not layout.given.get("ignore"):
+        yield "rows of one service were added together; if their days differ, add a column `day`"
     if _may_count_too(layout):
         yield (
             f"{header.names[layout.roles['service']]!r} was read as the service of one request; "
@@ -124,6 +137,23 @@ def doubts(layout: Layout, repeats: bool) -> Iterator[str]:
             f"{pair['latitude']!r} and {pair['longitude']!r} look like coordinates and are not "
             f"used; give {' '.join(column_flag(role, pair[role]) for role in DEGREES)} to read them"
         )
+
+
+def _way_to_use(layout: Layout, index: int, nodes: Collection[str]) -> tuple[str, str] | None:
+    """What an unused column seems to be, where its name gives it no role, and how to use it."""
+    header = layout.header
+    if header.keys[index] in _QUALIFIERS or header.holds(index, _HALF_DAY.fullmatch):
+        return "part of the time", "join it to the time's column"
+    uncounted = layout.across is None and "count" not in layout.roles
+    if uncounted and not _RATES.isdisjoint(words(header.names[index])):
+        return "a rate", "multiply it by the interval, in a column `count`"
+    if layout.axes or "node" in layout.roles or layout.across == "node":
+        return None
+    if header.holds(index, _POINT.fullmatch):
+        return "a position", "split it into `latitude` and `longitude`"
+    if header.holds(index, lambda cell: cell in nodes and not (cell.isdecimal() and len(cell) < 4)):
+        return "the node", f"give {column_flag('node', header.spelt(index))} to read it"
+    return None
 
 
 def _may_count_too(layout: Layout) -> bool:

@@ -79,6 +79,7 @@ def import_scenario(
     one_service: bool = False,
     service_columns: bool = False,
     drop_blank_service: bool = False,
+    blank_as_zero: bool = False,
     progress: Progress | None = None,
     **options: Any,
 ) -> Imported:
@@ -100,6 +101,7 @@ def import_scenario(
         "one-service": one_service,
         "service-columns": service_columns,
         "drop-blank-service": drop_blank_service,
+        "blank-as-zero": blank_as_zero,
     }
     for flag, value in (of_trace | {flag: on or None for flag, on in switches.items()}).items():
         if value is not None and trace is None:
@@ -124,6 +126,7 @@ def import_scenario(
             one_service=one_service,
             service_columns=service_columns,
             drop_blank_service=drop_blank_service,
+            blank_as_zero=blank_as_zero,
             progress=progress,
             cleanup=cleanup,
         )

@@ -12,13 +12,16 @@ from mec_env.checks import InputError
 from mec_env.importing.headers import Header
 from mec_env.importing.names import (
     NAMES,
+    NUMBER,
     TIME_OF_DAY,
     UNIT_WORDS,
     is_measure,
     shows_time,
     simplified,
+    words,
 )
 from mec_env.importing.reading import Reading, column_flag
+from mec_env.scenario.fields import NODE_COLUMNS
 
 WITHIN_DAY = ("time", "second", "minute", "hour")
 DAYS = ("date", "day")
@@ -27,7 +30,8 @@ DEGREES, METRES = ("latitude", "longitude"), ("x", "y")
 _WHOLE = re.compile(r"\d{1,9}([.,]0+)?|\d([.,]\d+)?[eE]\+?0?\d")
 _STEP = re.compile(r"([a-z]{2,}(?=-)|[a-z]+(?!-))[ _.-]?(\d{1,9})")  # not `t-1`, which is a lag
 _STEP_UNITS = UNIT_WORDS | {"m": "min", "h": "h", "d": "day", "t": "slot", "interval": "slot"}
-_TOTALS = ("total", "grandtotal", "sum", "all")
+_TOTALS = {"total", "totals", "grandtotal", "sum"}
+_OF_PLACES = ("site", "weight", *(column.key for column in NODE_COLUMNS))
 
 
 @dataclasses.dataclass
@@ -77,7 +81,13 @@ class Layout:
 
 def place_layout(header: Header, reading: Reading, others: list[str]) -> Layout:
     """Coordinates, and any of some other roles."""
-    layout = Layout(header, reading.columns)
+    own = (
+        *DEGREES,
+        *METRES,
+        *others,
+        "ignore",
+    )  # a name that is for another file means nothing here
+    layout = Layout(header, {role: names for role, names in reading.columns.items() if role in own})
     _find_coordinates(layout)
     if layout.axes:
         _find(layout, others)
@@ -86,9 +96,16 @@ def place_layout(header: Header, reading: Reading, others: list[str]) -> Layout:
     return layout
 
 
+def node_columns(sites: Layout) -> list[int]:
+    """The sites' unused columns whose names a trace may have for its node."""
+    usual = " ".join(NAMES["node"]).split()
+    return [index for index in sites.free if sites.header.keys[index] in usual]
+
+
 def trace_layout(header: Header, reading: Reading, nodes: Collection[str]) -> Layout:
     """A time and a service: each in a column, or spread across the header."""
-    layout = Layout(header, reading.columns)
+    given = {role: names for role, names in reading.columns.items() if role not in _OF_PLACES}
+    layout = Layout(header, given)
     roles = layout.roles
     _find(layout, [] if reading.service_columns else ["service"])
     if not roles and not header.likeliest:  # a title too may have a word of time in it
@@ -196,18 +213,27 @@ def _times_across(layout: Layout) -> None:
             del layout.roles[role]
 
 
+def _is_total(name: str) -> bool:
+    return simplified(name) == "all" or not _TOTALS.isdisjoint(words(name))
+
+
+def _holds_counts(header: Header, column: int) -> bool:
+    """Whether a column has whole numbers, but for a few cells that the reader will name."""
+    marked = header.share(column, lambda cell: _WHOLE.fullmatch(cell) or not NUMBER.fullmatch(cell))
+    return marked == 1 and header.share(column, _WHOLE.fullmatch) > 0.5
+
+
 def _names_across(layout: Layout, asked: bool, nodes: Collection[str]) -> None:
     """Take all other columns for services, or nodes: if asked, or if all hold plain counts."""
     header = layout.header
-    columns = [index for index in layout.free if header.keys[index] not in _TOTALS]
+    known = set(map(simplified, nodes))
+    columns = [i for i in layout.free if header.keys[i] in known or not _is_total(header.names[i])]
     if not asked:
         columns = [index for index in columns if header.hint(index) not in TIME_ROLES]
-        plain = (
-            header.holds(i, _WHOLE.fullmatch) and not is_measure(header.names[i]) for i in columns
-        )
+        plain = (_holds_counts(header, i) and not is_measure(header.names[i]) for i in columns)
         if len(columns) < 2 or "count" in layout.roles or not all(plain):
             return
-    known = set(map(simplified, nodes))
-    at_nodes = "node" not in layout.roles and all(header.keys[i] in known for i in columns)
+    met = sum(header.keys[index] in known for index in columns)
+    at_nodes = "node" not in layout.roles and 2 * met >= len(columns)  # the others are refused
     if columns:
         layout.across, layout.counts = "node" if at_nodes and not asked else "service", columns

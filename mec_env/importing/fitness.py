@@ -54,9 +54,10 @@ def load_warnings(scenario: Scenario, arrival_rate: float | None) -> Iterator[st
             f"the edge's CPU; for a load that fits, {fix}"
         )
     elif load.mean < _IDLE and scale > 2:
+        limit = ", as far as its peaks allow" if scale * load.mean < _IDLE else ""
         yield (
             f"demand is {load.mean:.1%} of the edge's CPU, so there is almost no load to share; "
-            f"to make it a task, {fix}"
+            f"to make it a task{limit}, {fix}"
         )
 
 

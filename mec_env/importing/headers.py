@@ -61,8 +61,8 @@ class Header:
 
     def share(self, column: int, test: Callable[[str], Any]) -> float:
         """The share of a column that passes a test, with blanks and repeated headers aside."""
-        cells = [row[column] for row in self.sample if row[column:] and row[column]]
-        passed = [bool(test(cell)) for cell in cells if cell != self.names[column]]
+        rows = (row for row in self.sample if row[column:] and row != self.names)
+        passed = [bool(test(row[column])) for row in rows if row[column]]
         return sum(passed) / max(len(passed), 1)
 
     def hint(self, column: int) -> str | None:
@@ -127,14 +127,17 @@ def candidates(first_rows: Callable[[str], Rows], given: dict[str, list[str]]) -
     ]
     for row in [*(n for n in full[:5] if _is_names(rows[n - 1])), *full][:1]:
         yield (likeliest := header(delimiter, row, likeliest=True))
-        yield from _by_position(likeliest, given)
+        yield from _by_position(likeliest, rows[: row - 1], given)
     yield from each(" ")
+
+
+def _is_value(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell)) or shows_time(cell)
 
 
 def _is_names(row: list[str]) -> bool:
     """Whether a row has a usual name, and no value."""
-    valued = any(NUMBER.fullmatch(cell) or shows_time(cell) for cell in row)
-    return not valued and not _USUAL.isdisjoint(map(simplified, row))
+    return not any(map(_is_value, row)) and not _USUAL.isdisjoint(map(simplified, row))
 
 
 def _filled(rows: Rows) -> int:
@@ -143,8 +146,8 @@ def _filled(rows: Rows) -> int:
     return statistics.median_high(counts[-15:] or [0])
 
 
-def _by_position(first: Header, given: dict[str, list[str]]) -> Iterator[Header]:
-    """The header that the user's positions make. `first` is the table's first row."""
+def _by_position(first: Header, above: Rows, given: dict[str, list[str]]) -> Iterator[Header]:
+    """The header that the user's positions make. `first` is the table's first full row."""
     width = max(map(len, [first.names, *first.sample]))
     numbers = ((role, position(name, width)) for role in given for name in reversed(given[role]))
     positions = {role: index for role, index in numbers if index is not None}
@@ -154,5 +157,8 @@ def _by_position(first: Header, given: dict[str, list[str]]) -> Iterator[Header]
     named = not first.is_data and not any(c.isdigit() for i in numeric for c in cells[i])
     names = [cell if named and cell else f"column {i + 1}" for i, cell in enumerate(cells)]
     sample = first.sample if named else [first.names, *first.sample]
+    # A row above it is no title, but data with blanks, if it has a value where one belongs.
+    data = (n for n, row in enumerate(above) if any(_is_value(row[i]) for i in numeric if row[i:]))
+    top = first.row if named else next(data, first.row - 1)
     if positions:
-        yield Header(names, first.row - (not named), first.delimiter, sample, True, positions)
+        yield Header(names, top, first.delimiter, sample, True, positions)

@@ -23,9 +23,13 @@ def _folded(name: str) -> str:
 class Labels:
     """Numbers the names in a column. Those that differ only in case or width are one name."""
 
-    def __init__(self, known: list[str] | None = None) -> None:
+    def __init__(
+        self, known: list[str] | None = None, aliases: dict[str, int] | None = None
+    ) -> None:
+        """Only `known` names are taken; or in their place `aliases`, each with its name's code."""
         self._known, self._parts = known, list[Codes]()
-        self._exact = {name: code for code, name in enumerate(known or [])}
+        self._exact = dict(aliases or {name: code for code, name in enumerate(known or [])})
+        self._aliased = aliases is not None
         self._folded = {_folded(name): code for name, code in self._exact.items()}
         self._spellings: defaultdict[int, Counter[str]] = defaultdict(Counter)
 
@@ -36,9 +40,14 @@ class Labels:
         ):
             if text not in self._exact:
                 if self._known and _folded(text) not in self._folded:
+                    ignore = cells.name if cells.name in cells.table.header.names else text
                     raise cells.error(
-                        position, f"no node has that name; the first is {self._known[0]!r}"
+                        position,
+                        f"no node has that name; the first is {next(iter(self._exact))!r}. "
+                        f"Correct it, or give {column_flag('ignore', ignore)}",
                     )
+                if "\n" in text or "\r" in text:
+                    cells.warn(position, "it spans several lines; is a quotation mark astray?")
                 if _folded(text) in ("total", "grand total"):
                     raise cells.error(position, "remove the row of totals, or it counts twice")
                 self._exact[text] = self._folded.setdefault(_folded(text), len(self._folded))
@@ -50,7 +59,7 @@ class Labels:
     def named(self, reading: Reading) -> Named:
         """The codes, and each name in its commonest spelling."""
         mixed = [sorted(seen) for seen in self._spellings.values() if len(seen) > 1]
-        if mixed:
+        if mixed and not self._aliased:
             reading.note(
                 f"{len(mixed):,} names have several spellings, read as one: {mixed[0][:3]}"
             )

@@ -8,6 +8,7 @@ import unicodedata
 _SITES = "nodeid node siteid site stationid station basestation serverid server edge edgeid"
 _FUNCTIONS = "hashfunction function functionid functionname func"
 _APPS = "app appid application hashapp"
+_MORE_APPS = "appname applicationid applicationname functionapp functionappname namespace"
 # Each role's names without case or punctuation, in ranks. Two columns of one rank are ambiguous.
 NAMES = {
     "site": (_SITES, "cellid cell", "id", "name sitename nodename label"),
@@ -36,7 +37,7 @@ NAMES = {
         f"service serviceid servicename {_FUNCTIONS}",
         f"{_APPS} content contentid item itemid object objectid",
     ),
-    "app": (*_APPS.split(), "appname", "applicationid", "applicationname", "namespace"),
+    "app": (*_APPS.split(), *_MORE_APPS.split()),
     "node": (f"{_SITES} sitename nodename", "cellid cell"),
     "count": ("count counts requests requestcount numrequests invocations calls hits tasks n",),
     "ignore": (),
@@ -62,14 +63,17 @@ HINTS = {
     "hour": "hour hours hr hh",
     "minute": "minute minutes",
     "second": "second seconds sec secs",
-    "date": "date day days dt datum weekday dow",
+    "date": "date day days d dt datum weekday dow",
     "time": "time timestamp datetime ts epoch at millisecond slot timeslot interval period step",
     "week": "week",
     "month": "month",
     "year": "year",
     "latitude": "lat latitude",
     "longitude": "lon lng longitude",
-    "count": "count counts requests invocations calls hits views value total volume traffic demand",
+    "count": (
+        "count counts cnt num requests reqs invocations calls hits views pageviews arrivals "
+        "queries value total volume traffic demand freq frequency"
+    ),
 }
 _MEASURES = (
     "token tokens input output byte bytes kb mb size length latency duration delay ms id index "

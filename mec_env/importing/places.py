@@ -15,7 +15,7 @@ from scipy.spatial.distance import pdist
 
 from mec_env.checks import LARGEST, Floats, InputError
 from mec_env.files import PathLike
-from mec_env.importing.columns import place_layout
+from mec_env.importing.columns import node_columns, place_layout
 from mec_env.importing.names import cleaned
 from mec_env.importing.numbers import numbers_of
 from mec_env.importing.reading import Reading, column_flag
@@ -32,12 +32,14 @@ class Network:
     """Nodes as the files describe them.
 
     `points` are in metres: (N, 3) from the Earth's centre, or (N, 2) on a plane; NaN if unknown.
+    `aliases` are other columns that a trace may name them by, such as the cells of a mast.
     """
 
     names: list[str]
     points: Floats | None = None
     links: Pairs | None = None
     measured: dict[str, Floats] = dataclasses.field(default_factory=dict)  # by Scenario field
+    aliases: dict[str, dict[str, int]] = dataclasses.field(default_factory=dict)
 
     def subset(self, kept: Any) -> Network:
         """Some nodes, given by rising index, and the links among them."""
@@ -190,7 +192,15 @@ def read_sites(path: PathLike, reading: Reading) -> Network:
             f"{file.name}: {len(seen):,} sites stand at only {len(spots):,} positions; if they are "
             "sectors, " + (f"give {column_flag('site', mast)}" if mast else "name each by its mast")
         )
-    return Network(names, points, measured=measured).subset(np.unique(first))
+    kept, site_of = np.unique(first, return_inverse=True)
+    network = Network(names, points, measured=measured).subset(kept)
+    for index in node_columns(chunk.table.layout):
+        pairs = dict.fromkeys(
+            zip(map(cleaned, chunk.texts[:, index]), site_of.tolist(), strict=True)
+        )
+        if len(sites := dict(pairs.keys())) == len(pairs):  # no name is at two sites
+            network.aliases[chunk.table.header.keys[index]] = sites
+    return network
 
 
 def _naming(chunk: Chunk, groups: NDArray[Any]) -> str | None:

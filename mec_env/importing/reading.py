@@ -29,6 +29,7 @@ class Reading:
     one_service: bool
     service_columns: bool
     drop_blank_service: bool
+    blank_as_zero: bool
     progress: Progress | None
     cleanup: contextlib.ExitStack
     notes: list[str] = dataclasses.field(default_factory=list)

@@ -27,7 +27,7 @@ _KINDS = {
     "tar archive": rb"(?s).{257}ustar(\0| {2}\0)",
     "Parquet file": rb"PAR1[\0-\x1f]",
 }
-_STREAMS: dict[str, Any] = {"gzip file": gzip.open, "bz2 file": bz2.open, "xz file": lzma.open}
+_DECOMPRESSORS = {"bz2 file": bz2.BZ2Decompressor, "xz file": lzma.LZMADecompressor}
 _UNREAD = {
     "an old or encrypted workbook": rb"\xd0\xcf\x11",
     "compressed by zstd": rb"\x28\xb5\x2f\xfd",
@@ -100,8 +100,10 @@ def _contents(file: Path, kind: str, part: _Part, limit: int, reading: Reading) 
     size = file.stat().st_size
     with file.open("rb") as raw, contextlib.ExitStack() as stack:
         pieces: Iterator[bytes]
-        if kind in _STREAMS:
-            pieces = _pieces(_STREAMS[kind](raw))
+        if kind == "gzip file":
+            pieces = _pieces(gzip.GzipFile(fileobj=raw))
+        elif kind in _DECOMPRESSORS:
+            pieces = _streams(raw, _DECOMPRESSORS[kind])
         elif kind == "Parquet file":
             table = typed.Parquet(raw, reading.decimal)
             _check_size(table.size, part.outer, limit)
@@ -129,6 +131,21 @@ def _zipped(raw: IO[bytes], part: _Part, limit: int, reading: Reading) -> Iterat
             raise InputError(f"{part.outer}: of office files only xlsx is read; save it as that")
         else:
             yield from _pieces(archive.open(part.among(names, "file")))
+
+
+def _streams(raw: IO[bytes], new: Any) -> Iterator[bytes]:
+    """All streams of a file. `bz2.open` and `lzma.open` end in silence at padding or a bad one."""
+    stream = new()
+    while data := raw.read(2**20):
+        while data or not (stream.eof or stream.needs_input):
+            if stream.eof:
+                if not (data := data.lstrip(b"\0")):
+                    break
+                stream = new()
+            yield stream.decompress(data, 2**20)
+            data = stream.unused_data if stream.eof else b""
+    if not stream.eof:
+        raise EOFError("it is cut short")
 
 
 def _pieces(stream: Any) -> Iterator[bytes]:

@@ -55,6 +55,10 @@ class Cells:
         shown = repr(self.texts[text][:60]) if self.texts[text] else "blank"
         return InputError(f"{self.table.file}, row {row}: {self.name} is {shown}; {cause}")
 
+    def warn(self, text: int, doubt: str) -> None:
+        """Give that as a warning."""
+        self.table.reading.warn(str(self.error(text, doubt)))
+
 
 class Chunk(NamedTuple):
     """Some rows of a table: (rows, columns) texts, and the number of each row."""
@@ -166,7 +170,7 @@ class Table:
                     cells += row
                     numbers.append(number)
             if len(cells) >= _CHUNK_CELLS:
-                self.reading.report("reading", self.file, self._position(), size)
+                self.reading.report("reading", self.file, min(self._position(), size - 1), size)
                 yield self._chunk(cells, numbers)
                 cells, numbers, total = [], [], total + len(numbers)
         if total + len(numbers) == 0:

@@ -124,6 +124,10 @@ class Timeline:
         days, dated, unit = self._take(base), self._clocks[base].dated, self._unit(base)
         if not dated and "week" in self._clocks and days.max() <= 7 * DAY:
             days = days + 7 * DAY * self._take("week")
+            if "year" in self._clocks:  # ISO's first week is that of 4 January
+                years = (self._take("year").clip(0, 9999) - 1970).astype("datetime64[Y]")
+                weeks = (years.astype("datetime64[D]").astype(np.int64) + 6) // 7
+                days = days + 7 * DAY * (weeks - weeks.min())
         elif not dated and {"month", "year"} & set(self._clocks):
             days, dated, unit = self._on_calendar(days / DAY), True, None
         elif not dated and 28 <= days.max() / DAY <= 31 and _widest_gap(days) > 20 * DAY:
@@ -240,6 +244,8 @@ class Timeline:
                     f"{name!r} looks like a time and is not used, since {name_of(self._used[0])!r} "
                     f"seems to cover it; if so, give {ignore}"
                 )
+            elif clock.weekdays and "week" not in used:
+                self._warn(f"{name!r} was read as one week from Monday; for more, add a `week`")
             elif clock.assumed:
                 unit = next(unit for unit, length in UNITS.items() if length == clock.unit)
                 self._reading.note(f"{file}: times were read in {unit}; --time-unit changes that")

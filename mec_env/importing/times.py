@@ -32,6 +32,12 @@ _CLOCK_DIGITS = {
 _ZONE = re.compile(r":\d\d(?:[.,]\d+)? ?(?:Z|[-+]\d\d(?::?\d\d)?)$", re.MULTILINE)
 _MIDNIGHT = re.compile(r"[^:]*[ T](0?0:00(:00([.,]0+)?)?([-+Z ].*)?|12:00(:00)? ?AM)")
 _MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
+_WEEKDAYS = {
+    name.lower(): str(number)
+    for names in (calendar.day_abbr, calendar.day_name)
+    for number, name in enumerate(names, 1)
+}
+_NO_DAY = re.compile(r"(1899-12-3[01]|1900-01-01)[ T]")  # as spreadsheets save a time of day
 
 
 def unit_seconds(unit: str, reading: Reading) -> float:
@@ -47,6 +53,7 @@ class Clock:
         unit: seconds in one of its numbers; `assumed` if neither its name nor the user gave that.
         dated: it tells the day on the calendar; `timed` if it tells a time of that day too.
         formatted: it is read by the user's time format.
+        weekdays: it has their names, which count from Monday.
     """
 
     def __init__(self, role: str, unit: str | None, others: list[str]) -> None:
@@ -54,6 +61,7 @@ class Clock:
         self._role, self._given_unit, self._others = role, unit, others
         self.form, self.unit = "", 1.0
         self.assumed = self.dated = self.timed = self.formatted = self._zoned = False
+        self.weekdays = False
         self._limits = 0.0, 1e20
         self._formats: list[str] = []
         self._doubt: InputError | None = None
@@ -63,6 +71,11 @@ class Clock:
         """Read a chunk."""
         if self._role == "month":
             cells.texts = list(map(_month_number, cells.texts))
+        elif self._role in ("date", "day") and cells.texts[0].lower() in _WEEKDAYS:
+            cells.texts = [_WEEKDAYS.get(text.lower(), text) for text in cells.texts]
+            self.weekdays = True
+        elif self._role == "time" and self._others and _NO_DAY.match(cells.texts[0]):
+            cells.texts = [_NO_DAY.sub("", text) for text in cells.texts]
         if not self._readings:
             self._settle(cells)
         if self._formats:
@@ -117,10 +130,11 @@ class Clock:
         if given is None or not self._others:
             return given
         date, *clock = re.split(r"[ T]*(?=%[HI])", given, maxsplit=1)
-        half = date if self._role in ("date", "day") else "".join(clock) * (self._role == "time")
+        timing = self._role in ("time", "hour")
+        half = date if self._role in ("date", "day") else "".join(clock) * timing
         for form in filter(None, (given, half)):
             if form in _CLOCK_DIGITS:
-                fits = self._role == "time" and bool(_CLOCK_DIGITS[form].fullmatch(first))
+                fits = timing and bool(_CLOCK_DIGITS[form].fullmatch(first))
             else:
                 stamp = _parsed([first], form)[0]
                 fits = not pd.isna(stamp) and (
@@ -168,6 +182,10 @@ class Clock:
 
         if unit == "h" and _HOUR_DIGITS.fullmatch(first):
             refuse("a date", "%Y%m%d%H" if len(first) == 10 else "%y%m%d%H")
+        if unit is None and len(first) == 10 and all(map(_HOUR_DIGITS.fullmatch, cells.texts)):
+            refuse("a date", "%Y%m%d%H")
+        if beside_day and unit in (None, "h") and (form := _clock_form(cells.texts, values)):
+            refuse("a time of day", form)
         if unit is not None:
             return
         if re.fullmatch(_DAY_DIGITS + r"(\d{4}|\d{6})?", first):
@@ -176,12 +194,6 @@ class Clock:
         if serial and (not beside_day or (values % 1).any()):
             fix = "--time-unit day or --time-unit s"
             raise cells.error(0, f"that could be a spreadsheet's date; give {fix}")
-        for form, digits in _CLOCK_DIGITS.items():
-            if beside_day and values.max() >= 100 and all(map(digits.fullmatch, cells.texts)):
-                even = set(map(len, cells.texts)) == {len(form)}
-                # Seconds soon have a count whose last two digits pass 59, unless they are round.
-                if even or len({text[-4:] for text in cells.texts}) >= 12:
-                    refuse("a time of day", form)
 
     def _dates(self, cells: Cells) -> dict[str, Floats]:
         """The times under each format that still fits."""
@@ -216,10 +228,10 @@ class Clock:
         texts = joined.split("\n")
         if len(texts) != len(cells.texts):
             texts = list(map(_as_iso, cells.texts))
-        elif (self._zoned and f"{joined}\n".count("Z\n") == len(texts)) or len(
-            _ZONE.findall(joined)
-        ) == len(texts) * self._zoned:
-            return texts
+        else:
+            in_utc = f"{joined}\n".count("Z\n") == len(texts)  # much quicker than the search
+            if (len(texts) if in_utc else len(_ZONE.findall(joined))) == len(texts) * self._zoned:
+                return texts
         for index, text in enumerate(texts):
             if bool(_ZONE.search(text)) != self._zoned:
                 zone = "with a zone" if self._zoned else "without a zone"
@@ -241,6 +253,21 @@ def _parsed(texts: list[str], form: str) -> Any:
         return pd.to_datetime(index, format=form, utc=True, errors="coerce", cache=False)
     except (ValueError, re.error) as error:
         raise InputError(f"time_format {form!r} cannot be used: {error}") from None
+
+
+def _clock_form(texts: list[str], values: Floats) -> str | None:
+    """The format in which some numbers seem to be a clock's digits."""
+    for form, digits in _CLOCK_DIGITS.items():
+        if values.max() >= 100 and all(map(digits.fullmatch, texts)):
+            numbers = np.unique(values)
+            on_clock = numbers // 10_000 * 3600 + numbers // 100 % 100 * 60 + numbers % 100
+            steps = [len(set(np.diff(times))) for times in (on_clock, numbers)]
+            hourly = form == "%H%M" and len(numbers) > 2 and not (numbers % 100).any()
+            # Seconds soon have a count whose last two digits pass 59, unless they are round.
+            varied = len({text[-4:] for text in texts}) >= 12 or len(numbers) >= 24
+            if varied or hourly or steps[0] < steps[1] or set(map(len, texts)) == {len(form)}:
+                return form
+    return None
 
 
 def _month_number(text: str) -> str:

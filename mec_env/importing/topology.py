@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
 import warnings
 from collections import Counter
@@ -179,4 +180,4 @@ def with_sites(topology: Network, sites: Network) -> Network:
             f"node {name!r} is only in the {where}; the two files must name the same nodes"
         )
     order = np.array([index[name] for name in topology.names])
-    return Network(sites.names, sites.points, order[topology.links], sites.measured)
+    return dataclasses.replace(sites, links=order[topology.links])

@@ -23,6 +23,7 @@ from mec_env.importing.timeline import Timeline, Times
 from mec_env.importing.times import DAY, SLOT_SECONDS
 
 ONE_SERVICE = "all"
+_AS_ZERO = "or give --blank-as-zero"
 
 
 @dataclasses.dataclass
@@ -43,7 +44,7 @@ def read_trace(path: PathLike, network: Network | None, users: bool, reading: Re
     """The requests in a file. `users` says that another file tells where they arrive."""
     known = None if network is None else network.names
     table = Table(path, reading, functools.partial(columns.trace_layout, nodes=known or []))
-    rows = _Rows(table, known, nearest := _nearest_for(table, network, users))
+    rows = _Rows(table, network, nearest := _nearest_for(table, network, users))
     for chunk in table.chunks():
         rows.add(chunk)
     numbers, counts = rows.numbers(), np.concatenate(rows.counts)
@@ -60,7 +61,7 @@ def read_trace(path: PathLike, network: Network | None, users: bool, reading: Re
     repeats = across is not None and _repeat(times, services, nodes, across)
     if across == "service" and not reading.service_columns:
         _check_regular(table, times.seconds[some], interval, repeats)
-    for doubt in advice.doubts(table.layout, repeats and across == "time"):
+    for doubt in advice.doubts(table.layout, repeats and across == "time", set(known or [])):
         reading.warn(f"{table.file.name}: {doubt}")
 
     whole = across is None and some.all()  # then a long log needs no copies
@@ -87,10 +88,13 @@ def read_trace(path: PathLike, network: Network | None, users: bool, reading: Re
 class _Rows:
     """What each row of a trace holds, gathered a chunk at a time."""
 
-    def __init__(self, table: Table, known: list[str] | None, nearest: Nearest | None) -> None:
+    def __init__(self, table: Table, network: Network | None, nearest: Nearest | None) -> None:
         self.table, self.nearest, self.timeline = table, nearest, Timeline(table)
         self.counts: list[Floats] = []  # (rows, columns of counts)
-        self._labels = {"service": Labels(), "app": Labels(), "node": Labels(known)}
+        self._labels = {"service": Labels(), "app": Labels(), "node": Labels()}
+        if network is not None:
+            aliases = network.aliases.get(table.layout.key("node") or "")
+            self._labels["node"] = Labels(network.names, aliases)
         self._numbers, self._spots, self._dropped = list[Codes](), list[Codes](), 0
         layout = table.layout
         if layout.across in self._labels:
@@ -113,7 +117,9 @@ class _Rows:
                 return
         if "service" in layout.roles:
             fix = "fill it in, or give --drop-blank-service to drop such rows"
-            self._labels["service"].add(chunk.cells("service", if_blank=fix))
+            self._labels["service"].add(cells := chunk.cells("service", if_blank=fix))
+            if layout.across and cells.name in cells.texts:
+                cells.warn(cells.texts.index(cells.name), "is that a header, with other columns?")
         if "app" in layout.roles:
             self._labels["app"].add(chunk.cells("app", if_blank=None))
         if "node" in layout.roles:
@@ -126,9 +132,18 @@ class _Rows:
 
     def _counts(self, chunk: Chunk) -> Floats:
         layout = self.table.layout
+        if self.table.reading.blank_as_zero:
+            for index in layout.counts or [
+                i for role, i in layout.roles.items() if role == "count"
+            ]:
+                chunk.texts[:, index] = [text.strip() or "0" for text in chunk.texts[:, index]]
         if layout.across is None:
             counted = "count" in layout.roles
-            return numbers_of(chunk.cells("count")) if counted else np.ones(len(chunk.rows))
+            return (
+                numbers_of(chunk.cells("count", if_blank=f"fill it in, {_AS_ZERO}"))
+                if counted
+                else np.ones(len(chunk.rows))
+            )
         texts, rows = chunk.texts[:, layout.counts], chunk.rows.repeat(len(layout.counts))
         try:
             return numbers_of(Cells(self.table, "a count", texts, rows))
@@ -137,7 +152,7 @@ class _Rows:
             for index in layout.counts:
                 under = f"under {self.table.header.names[index]!r}"
                 name = "a minute's count" if minutes else f"the count {under}"
-                fix = f"write 0 {under} for no requests"
+                fix = f"write 0 {under} for no requests, {_AS_ZERO}"
                 numbers_of(Cells(self.table, name, chunk.texts[:, index], chunk.rows, fix))
             raise
 

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("always::UserWarning")
 FOUR = {"video": {0: 60, 1: 120, 1440: 180, 1441: 240}}
 HOURS = {"video": {0: 60, 1: 120, 24: 180, 25: 240}}
 CLEAN = {"video": {0: 2, 1: 1}, "maps": {0: 1, 1: 1, 2: 1}}
+GAP = {"a": {0: 2, 2: 3}}
 THREE = {"all": {0: 2, 1: 1}}
 TOKENS = "TIMESTAMP,ContextTokens,GeneratedTokens\n0,5,1\n30,7,2\n60,9,3\n"
 UNEVEN = "time,video,maps\n0,1,0\n7,1,0\n65,1,2\n"
@@ -172,6 +173,38 @@ REFUSALS = {
         r"perhaps (.*)",
         {"f": {0: 1}},
     ),
+    "hours in ten digits": (
+        "timestamp,app,count\n2024053123,a,1\n2024060100,a,2\n",
+        "could be a date",
+        r"give (.*), or",
+        {"a": {0: 1, 1: 2}},
+    ),
+    "a clock without its zeros": (
+        grid("date,time", DATES[:1], (930, 945, 1000)),
+        "could be a time of day",
+        r"give (.*), or",
+        {"video": {0: 60, 1: 120, 2: 180}},
+    ),
+    "hours in hundreds": (
+        grid("date,hour", DATES, (0, 100)) + "2024-05-07,200,video,1\n",
+        "could be a time of day",
+        r"give (.*), or",
+        {"video": HOURS["video"] | {26: 1}},
+    ),
+    "a clock with seconds": (
+        "date,time,app\n" + "".join(f"20240506,{10000 * hour + 7},a\n" for hour in range(24)),
+        "could be a time of day",
+        r"give (.*), or",
+        {"a": dict.fromkeys(range(24), 1)},
+    ),
+    "a column of no site": (
+        "minute,north,east,west\n0,1,2,9\n1,3,4,9\n",
+        "'west'; no node has that name",
+        r"or give (.*)",
+        {"all": {0: 3, 1: 7}},
+    ),
+    "a blank count": ("minute,app,count\n0,a,2\n1,a,\n2,a,3\n", "row 3", r"or give (.*)", GAP),
+    "a blank minute": ("app,1,2,3\na,2, ,3\n", "row 2", r"or give (.*)", GAP),
     "two times": ("time,ts,app\n0,9,a\n61,9,a\n", "both", r"such as (.*)", {"a": {0: 1, 1: 1}}),
     "no date": (
         "time,app\n9:59:01,a\n10:00:02,a\n",
@@ -194,8 +227,8 @@ REFUSALS = {
         FOUR,
     ),
     "weekdays": (
-        grid("day,minute", ["Mon"], (0, 1)),
-        "day is 'Mon'",
+        grid("day,minute", ["Lundi"], (0, 1)),
+        "day is 'Lundi'",
         r"no time, give (.*)",
         {"video": {0: 60, 1: 120}},
     ),
@@ -299,6 +332,25 @@ WARNINGS = {
         r"apart, or (.*)",
         {"db": {0: 2}},
     ),
+    "a weekday": (
+        grid("weekday,hour", ("Mon", "Tue"), (0, 1)),
+        "looks",
+        r"give (.*) to read",
+        HOURS,
+    ),
+    "a terse day": (grid("d,hour", (0, 1), (0, 1)), "'d' looks", r"give (.*) to read", HOURS),
+    "a terse count": (
+        "minute,app,cnt\n0,a,2\n2,a,3\n1,a,0\n",
+        "'cnt' looks",
+        r"give (.*) to read",
+        GAP,
+    ),
+    "a node by another name": (
+        "time,bs,app\n0,north,a\n",
+        "looks like the node",
+        r"give (.*) to read",
+        {"a": {0: 1}},
+    ),
     "an unused end": (
         "time,endTime,app\n0,9,a\n",
         "'endTime' looks",
@@ -379,6 +431,28 @@ def test_advice_on_a_trace(command, name):
     followed = outcome.follow(flags)
     assert counts(followed.scenario) == expected
     assert not re.search(cause, followed.errors)
+
+
+@pytest.mark.parametrize(
+    ("trace", "doubt"),
+    [
+        ("app,1,2\na,1,2\napp,1,2\na,3,4\n", "were added together"),
+        ("app,1,2\na,1,2\napp,3,4\nb,3,4\n", "row 3: .* is that a header"),
+        ("date,time,half,app\n2024-05-06,1:00,PM,a\n", "'half' looks like part of the time"),
+        ("date,time,tz,app\n2024-05-06,1:00,CET,a\n", "'tz' looks like part of the time"),
+        ("day,hour,app\nMon,1,a\nTue,1,a\n", "one week from Monday"),
+        ("time,app,qps\n0,a,9\n", "'qps' looks like a rate"),
+        ("time,app,geom\n0,a,POINT (13.405 52.521)\n", "'geom' looks like a position"),
+        ('time,app\n0,"a\n1,a\n2,b"\n', "row 2: .* quotation mark"),
+    ],
+)
+def test_what_no_flag_can_mend_is_a_warning(command, trace, doubt):
+    assert re.search(f"^warning: .*{doubt}", command(sites=SITES, trace=trace).errors, re.MULTILINE)
+
+
+def test_a_bad_cell_among_services_columns_is_named(command):
+    outcome = command(trace="minute,video,chat\n0,6,3\n1,6,n/a\n2,6,3\n")
+    assert "row 3: the count under 'chat' is 'n/a'" in outcome.errors
 
 
 def test_one_row_in_many_need_not_be_as_far(command):

@@ -153,3 +153,12 @@ def test_progress_is_shown_for_a_long_file_on_a_terminal_only(load, command, mon
     done = [call[1] for call in calls if call[0] == "reading"]
     assert done == sorted(set(done)) and len(done) > 3
     assert (calls[0][0], calls[-1]) == ("unpacking", ("reading", 100, 100, "trace"))
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
+def test_every_stream_of_a_file_is_read_or_the_file_is_refused(load, pack):
+    first, second = pack(b"time,app\n" + b"0,a\n" * 300_000), pack(b"61,a\n")
+    assert counts(load(trace=first + bytes(8) + second, nodes=1).scenario) == {"a": {0: 3e5, 1: 1}}
+    for damaged in (second[:-9], second[:1] + b"?" + second[2:]):
+        with pytest.raises(InputError, match="cannot be unpacked"):
+            load(trace=first + damaged)

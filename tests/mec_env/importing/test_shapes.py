@@ -45,6 +45,9 @@ TWO_DAYS = {
     "a new year": grid("month,day,minute", ("12,31", "1,1"), (5, 6)),
     "month with its year": grid("month,day,minute", ("2023-02,28", "2023-03,1"), (5, 6)),
     "weeks": grid("week,day,minute", ("1,7", "2,1"), (5, 6)),
+    "weeks of two years": grid("year,week,day,minute", ("2020,53,7", "2021,1,1"), (5, 6)),
+    "weekdays": grid("week,day,time", ("1,Sun", "2,Monday"), ("9:59", "10:00")),
+    "a spreadsheet's times": grid("date,time", DATES, ("1899-12-30 09:59", "1899-12-30 10:00")),
     "a short date": grid("date,minute", (240531, 240601), (5, 6)),
     "a leap day": grid("month,day,minute", ("Feb,29", "Mar,1"), (5, 6)),
     "day of the year": grid("year,day_of_year,minute", ("2024,366", "2025,1"), (5, 6)),
@@ -288,3 +291,37 @@ def test_node_link_topologies(load):
 def test_what_cannot_be_read_is_named(load, arguments, message):
     with pytest.raises(InputError, match=message):
         load(**arguments)
+
+
+MASTS = "site_id,cell_id,x,y\n1,1,0,0\n1,2,0,0\n2,3,9,0\n"
+
+
+@pytest.mark.parametrize(
+    ("trace", "columns", "by_node"),
+    [
+        ("time,cell_id,app\n0,1,a\n1,2,a\n2,3,a\n", {}, [2, 1]),
+        ("time,site_id,app\n0,1,a\n1,2,a\n2,2,a\n", {"site": "site_id"}, [1, 2]),
+        ("minute,1,2\n0,5,2\n1,1,2\n", {}, [6, 4]),
+    ],
+)
+def test_requests_arrive_at_the_site_that_they_name(load, trace, columns, by_node):
+    scenario = load(sites=MASTS, trace=trace, columns=columns).scenario
+    np.testing.assert_allclose(60 * scenario.trace.sum(axis=(0, 2)), by_node, rtol=1e-6)
+
+
+def test_a_name_for_the_users_file_leaves_the_traces_column_its_role(load):
+    users, trace = "x,y,count\n0,0,1\n", "minute,app,count\n0,a,5\n1,a,7\n"
+    imported = load(sites=MASTS, users=users, trace=trace, columns={"weight": "count"})
+    assert counts(imported.scenario) == {"a": {0: 5, 1: 7}}
+
+
+@pytest.mark.parametrize("title", ["", "Requests in 2024\n"])
+def test_without_a_header_a_first_row_with_blanks_is_data(load, title):
+    trace = f"{title}a,0,5,,\na,60,7,x,y\nb,120,9,x,y\n"
+    imported = load(trace=trace, columns={"service": 1, "time": 2, "count": 3})
+    assert counts(imported.scenario) == {"a": {0: 5, 1: 7}, "b": {2: 9}}
+
+
+def test_a_column_of_totals_is_no_service(load):
+    imported = load(trace="minute,video,maps,total_requests\n0,6,1,7\n1,2,1,3\n")
+    assert counts(imported.scenario) == {"video": {0: 6, 1: 2}, "maps": {0: 1, 1: 1}}
