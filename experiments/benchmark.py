@@ -59,12 +59,13 @@ def stepping() -> Rows:
     """Steps against CartPole's, and exact routing's against pooled."""
     scenario = mec_env.random_scenario(0)
     ice = timer(lambda: [baselines.solve("ice", scenario, seed) for seed in range(5)], 5)
-    names = CARTPOLE, OURS, "EdgeCacheRanked-v0", "EdgeCacheClusters-v0"
-    pole, ours, ranked, clusters, chain = interleaved(
-        *(single_steps(name, 4800) for name in names), ice
+    names = CARTPOLE, OURS, "EdgeCacheRanked-v0", "EdgeCacheOnline-v0", "EdgeCacheClusters-v0"
+    pole, ours, ranked, online, clusters, chain = interleaved(
+        *(single_steps(name, 4608) for name in names), ice
     )
     yield row("One environment over CartPole", rates(ours, pole), pole / ours, "{:.2f}")
     yield row("The ranked view over CartPole", rates(ranked, pole), pole / ranked, "{:.2f}")
+    yield row("The online task over CartPole", rates(online, pole), pole / online, "{:.2f}")
     yield row(
         "ICE's 8,000 iterations, in CartPole steps", micros(chain, pole), chain / pole, "{:,.0f}"
     )

@@ -60,7 +60,7 @@ _SEARCHES: dict[str, tuple[Callable[..., Found], dict[str, bool]]] = {
 _FROM_THE_PAST = ("lru", "lfu", "forecast")  # they are given the past, and never the slot
 HINDSIGHT = "hindsight"  # it is given the whole trace
 # Online, the share of the loading price that one slot bears; experiments/online.py tunes these.
-SHARES = {"planner": 1.0, "ice-tuned": 1.0, "forecast": 1.0}
+SHARES = {"planner": 0.25, "ice-tuned": 0.5, "forecast": 0.5}
 _BUDGETS = {"planner": "moves", "ice-tuned": "iterations"}  # online, they follow the size
 # These decide step by step in the environment.
 _PLAYERS = {"ice-online": ("omega",), "pretrained": ("samples", "weights")}

@@ -10,7 +10,7 @@ from baselines.solution import known_demand
 from mec_env.checks import integer, number
 
 
-def lfu(problem: Problem, most: int = 2, memory: float = 0.5) -> Found:
+def lfu(problem: Problem, most: int = 2, memory: float = 1.0) -> Found:
     """Keep the `most` services with the most requests; counts fade by `memory` in each slot."""
     past = known_demand(problem.scenario)
     weights = number("memory", memory, high=1.0) ** np.arange(len(past))[::-1]

@@ -147,6 +147,9 @@ class Recipe:
             "ent_coef": 0.001 if warm else 0.01,
         }
         discount = {"gamma": 0.7 if moving else 1.0}
+        if self.algorithm is GroupPPO and warm and self.source.example.online:
+            refining = {"group": 16, "n_envs": 128, "batch_size": 1024, "n_epochs": 1}
+            return hyper | refining | {"learning_rate": 1e-4, "gamma": 0.5, "foresight": 0.0}
         if self.algorithm is GroupPPO:
             groups = {"group": 16, "n_envs": 16 * max(1, 192 // self.horizon)}
             return hyper | groups | discount | {"batch_size": 256, "n_epochs": 1, "ent_coef": 0.08}
