@@ -29,7 +29,9 @@ nav:
       - environment.md
       - views.md
       - routing.md
+      - sparse.md
       - dynamic.md
+      - online.md
       - policies.md
       - optimum.md
       - training.md
