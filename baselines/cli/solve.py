@@ -58,7 +58,8 @@ def command(
 
 def _knowledge(solution: Solution) -> str:
     if solution.sees_future:
-        return "It planned in hindsight, with the whole trace known."
+        task = "Online" if solution.scenario.online else "Not online"
+        return f"{task}: it planned in hindsight, with the whole trace known."
     if solution.scenario.online:
         return "Online: each slot's caches were chosen before its demand was known."
     return "Not online: a policy may see each slot's demand before it caches for it."

@@ -184,7 +184,8 @@ def compare(
         scenarios = held_out(env_id, options, "test", 32 if instances is None else instances, seed)
         title = f"{env_id}, {len(scenarios)} unseen instances"
         if "scenario" in options:
-            kind = "windows of its test span" if scenarios[0].num_slots else "seeds"
+            plural = "s" * (len(scenarios) > 1)
+            kind = f"window{plural} of its test span" if scenarios[0].num_slots else f"seed{plural}"
             title = f"The given scenario, {len(scenarios)} {kind}"
         title += "".join(f", {k}={show(v)}" for k, v in options.items() if k != "scenario")
     elif options or env_id != DEFAULT_ID:

@@ -102,7 +102,7 @@ def online_figure(comparison: Comparison) -> Figure:
     """Each slot's cost, and the regret as it adds up."""
     costs = {label: _mean_by_slot(one["costs"]) for label, one in comparison.scores.items()}
     figure = Figure(figsize=(13, max(4.2, 1.5 + 0.25 * len(costs))), layout="constrained")
-    figure.suptitle(plain(comparison.title))
+    figure.suptitle(plain(comparison.title, 90))
     (left, right), lines = figure.subplots(1, 2), []
     for (label, cost), style in zip(costs.items(), line_styles(), strict=False):
         style |= {"color": "black", "linestyle": "--"} if label == HINDSIGHT else {}
@@ -114,8 +114,10 @@ def online_figure(comparison: Comparison) -> Figure:
     if min(cost.min() for cost in costs.values()) > 0:
         left.set_yscale("log")
         log_ticks(left.yaxis, *left.get_ylim())
-        right.set_yscale("symlog", linthresh=0.2 * costs[HINDSIGHT].sum(), linscale=2.0)
-        right.yaxis.set_major_locator(_regret_ticks(right, 0.2 * costs[HINDSIGHT].sum()))
+        linear = 0.2 * costs[HINDSIGHT].sum()
+        right.set_yscale("symlog", linthresh=linear, linscale=2.0)
+        right.set_ylabel(f"regret so far (mean); logarithmic above {linear:.2g}")
+        right.yaxis.set_major_locator(_regret_ticks(right, linear))
         right.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     for axes in (left, right):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -138,7 +140,7 @@ def comparison_figure(comparison: Comparison) -> Figure:
     labels, best = _shown(comparison), comparison.best
     size = 7.5 if best is None else 13, max(3.5, 1.5 + 0.4 * len(labels))
     figure = Figure(figsize=size, layout="constrained")
-    figure.suptitle(plain(comparison.title))
+    figure.suptitle(plain(comparison.title, 90))
     panels = figure.subplots(1, 1 if best is None else 2, squeeze=False)[0]
     draw_ratios(panels[0], {labels[key]: comparison.ratio(key) for key in labels})
     if best is not None:

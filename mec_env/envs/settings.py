@@ -189,8 +189,8 @@ def _history(given: Any, example: Scenario | ScenarioGenerator, observation: str
         return HISTORY * (example.online and shows_history(observation))
     if not example.online:
         raise InputError(
-            "history belongs to the online task, and these instances are not online; use "
-            "EdgeCacheOnline-v0, or say online=True"
+            "history, and an agent that reads it, belong to the online task, and these instances "
+            "are not online; use EdgeCacheOnline-v0, or say online=True (--online for solve)"
         )
     slots = integer("history", given, 0, 10_000)
     if slots and not shows_history(observation):

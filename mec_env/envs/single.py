@@ -78,7 +78,9 @@ class EdgeCacheEnv(Row):
         rules = {key: value for key, value in self.options.items() if key in PLAY_OPTIONS}
         rules.update(scenario=as_scenario(scenario), horizon=horizon)
         if self.batch.settings.example.online and not rules["scenario"].online:
-            raise InputError("the environment is online and the scenario is not; say online=True")
+            raise InputError(
+                "the environment is online and the scenario is not; give its replace(online=True)"
+            )
         if rules["scenario"].online:
             rules["history"] = self.history_slots
         old, batch = self.batch, Batch(read_settings(**rules), 1)

@@ -133,7 +133,7 @@ class ScenarioGenerator:
         choice("routing", self.routing, fields.ROUTING)
         choice("split", self.split, SPLITS)
         number("epsilon", self.epsilon, positive=True)
-        moving = {name: getattr(self, name) for name in ("loading_price", "online", "past_slots")}
+        moving = {name: getattr(self, name) for name in ("online", "loading_price", "past_slots")}
         moving["popularity_swing"] = self._range("popularity_swing")[1]
         for name in filter(moving.get, () if self.slots else moving):
             raise InputError(f"{name} needs demand that moves; set slots to 1 or more")
