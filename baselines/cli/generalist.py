@@ -19,7 +19,7 @@ def command(
     seed: common.Seed = 0,
     force: common.Force = False,
 ) -> None:
-    """Train weights for the policy generalist, on a wide mix of networks. It takes an hour."""
+    """Train the policy generalist on a wide mix of networks. It takes over an hour."""
     from baselines.agents.pretrained import save_weights
     from baselines.episodes import torch_threads
     from baselines.generalist.learning import STEPS, learn, new_network

@@ -119,7 +119,7 @@ def _lessons(seed: list[int], nodes: int, services: int) -> Iterator[Lesson]:
 
 
 def course(seed: int, part: int) -> dict[tuple[int, int], list[Lesson]]:
-    """One part of what the generalist learns from, by shape. It takes about a minute."""
+    """One part of what the generalist learns from, by shape."""
     counts = {shape: math.ceil(share * _NODES / shape[0]) for shape, share in SHAPES.items()}
     return {
         shape: list(itertools.islice(_lessons([seed, part, *shape], *shape), count))
