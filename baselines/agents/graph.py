@@ -8,7 +8,7 @@ they can go on thinking while nodes decide. Time and memory grow with the cells 
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -49,8 +49,10 @@ class Graphs(NamedTuple):
 
     def spread(self, values: Tensor) -> Tensor:
         """The sum of (B, N, ...) values over each node and its neighbours."""
-        summed: Tensor = _Spread.apply(values, self)  # type: ignore[no-untyped-call]
-        return summed
+        if values.requires_grad:
+            return cast(Tensor, _Spread.apply(values, self))  # type: ignore[no-untyped-call]
+        rows = values.reshape(self.starts.shape[0], -1)
+        return torch.embedding_bag(rows, self.members, self.starts)[0].view(values.shape)
 
 
 class _Spread(torch.autograd.Function):
@@ -58,9 +60,8 @@ class _Spread(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, values: Tensor, graphs: Graphs) -> Tensor:
-        context.graphs, rows = graphs, values.detach().reshape(len(graphs.starts), -1)
-        sums = nn.functional.embedding_bag(graphs.members, rows, graphs.starts, mode="sum")
-        return sums.view(values.shape)
+        context.graphs = graphs
+        return graphs.spread(values.detach())
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
@@ -106,10 +107,9 @@ class _Layer(nn.Module):
         """`open_` is 1 at the nodes that are yet to decide."""
         with torch.no_grad():  # formulas, which have nothing to learn
             from_nodes, outlook = _outlook(at, belief, open_)
-        held = belief[..., None]
-        own, plain = self.send(hidden).chunk(2, -1)
-        heard = at.graphs.spread(torch.cat([own * held, plain * at.per_degree[..., None]], -1))
-        heard = heard * from_nodes.scale
+        sent = self.send(hidden).unflatten(-1, (2, _MESSAGE))  # by the holders, and by all
+        sent = sent * torch.stack([belief, at.per_degree], -1)[..., None]
+        heard = (at.graphs.spread(sent) * from_nodes.scale[..., None]).flatten(-2)
         asked = torch.relu(self.relay(torch.cat([heard, from_nodes.facts], -1)))
         wanted = at.graphs.spread(asked * at.demand[..., None]) / (at.nearby[..., None] + 0.5)
         node = torch.cat([hidden.mean(2), (hidden * outlook[..., :1]).sum(2)], -1)
@@ -120,7 +120,7 @@ class _Layer(nn.Module):
 
 
 class _Sources(NamedTuple):
-    scale: Tensor  # (B, N, S, 2 * _MESSAGE) turns the holders' summed messages into their mean
+    scale: Tensor  # (B, N, S, 2) turns the holders' summed messages into their mean
     facts: Tensor  # (B, N, S, 3)
 
 
@@ -138,13 +138,9 @@ def _outlook(at: Setting, belief: Tensor, open_: Tensor) -> tuple[_Sources, Tens
     missed, use = at.graphs.spread(torch.stack([stranded, pushed], -1)).unbind(-1)
     alone = missed / doubt  # the demand that only this node could cover
     # The load over the rate of the queues nearby: with this one, without it, and of `alone` on it.
+    load, others = use * supply, supply - offered
     uses = torch.stack(
-        [
-            use * supply / (supply - offered + rate),
-            use * supply / (supply - offered + 0.05 * rate + 1e-9),
-            alone / (rate + 1e-9),
-        ],
-        -1,
+        [load / (others + rate), load / (others + 0.05 * rate + 1e-9), alone / (rate + 1e-9)], -1
     ).clamp(0.0, 4.0)
     spare = nn.functional.softplus(1.0 - uses, beta=10.0) + 0.02
     waits = ((at.log_time - (share + 1e-3).log())[..., None] - spare.log()).clamp(-2.0, 8.0) / 2
@@ -163,7 +159,7 @@ def _outlook(at: Setting, belief: Tensor, open_: Tensor) -> tuple[_Sources, Tens
     )
     scale = torch.stack([1.0 / (copies + 0.5), torch.ones_like(copies)], -1)
     outlook = torch.cat([torch.stack(plain, -1), uses.log1p() * 2, waits], -1)
-    return _Sources(scale.repeat_interleave(_MESSAGE, -1), facts), outlook
+    return _Sources(scale, facts), outlook
 
 
 class GraphNetwork(nn.Module):

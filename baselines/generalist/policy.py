@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 
@@ -15,7 +17,9 @@ from mec_env.checks import Flags, integer
 from mec_env.formulas import room_of
 
 _PASSES = 100  # at most; a larger network has several nodes decide in each
-_CELLS, _MOST_SAMPLES = 600, 16  # by default, as many samples as make up that many cells
+# To pay for several samples, the last nodes decide together if each is this sure of its set.
+_LAST, _CERTAIN = 12, 0.7
+_CELLS, _MOST_SAMPLES = 480, 16  # by default, as many samples as make up that many cells
 
 
 @torch_threads(1)
@@ -27,7 +31,8 @@ def placements(network: GraphNetwork, problem: Problem, samples: int) -> Flags:
     rollout = Rollout(network, graphs, min(problem.scenario.num_nodes, _PASSES))
     while rollout.nodes_left:
         offer = rollout.offer()
-        codes, deciding = offer.choices.mode(), rollout.surest(offer)
+        certain = _CERTAIN if samples > 1 and rollout.nodes_left <= _LAST else math.inf
+        codes, deciding = offer.choices.mode(), rollout.surest(offer, certain)
         if samples > 1:
             drawn = offer.choices.get_actions(generator=generator)
             codes[rollout.nodes_left :] = drawn[rollout.nodes_left :]

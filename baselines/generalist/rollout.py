@@ -77,11 +77,12 @@ class Rollout:
         scores = scores.gather(1, services[..., None].expand(-1, -1, SET_SIZES))
         return Offer(rows, logits, services, ListedSets(scores, sizes.gather(1, services)))
 
-    def surest(self, offer: Offer) -> Tensor:
+    def surest(self, offer: Offer, certain: float = math.inf) -> Tensor:
         """The positions in an offer of this pass's deciders, as many in each graph.
 
         Neighbours that decide together may take the same service, so those come first that are
-        surer than all within two links, and then within one.
+        surer than all within two links, and then within one. More decide if their likeliest sets
+        have a chance above `certain`.
         """
         sure = offer.choices.logits.detach().amax(1).clamp(min=-50.0).numpy()
         count = math.ceil(self.nodes_left / self.passes_left)
@@ -91,6 +92,9 @@ class Rollout:
             for _ in range(2):
                 best = np.maximum.reduceat(best[self.graphs.members], self.graphs.starts.numpy())
                 sure = sure + 100.0 * (own >= best[offer.rows])
+        else:
+            chances = np.exp(sure).reshape(-1, self.nodes_left)
+            count = max(int((chances > certain).sum(axis=1).min()), 1)
         order = np.argsort(-sure.reshape(-1, self.nodes_left), kind="stable")[:, :count]
         return torch.from_numpy(order + self.nodes_left * np.arange(len(order))[:, None]).flatten()
 

@@ -89,7 +89,7 @@ def test_the_shipped_weights_come_near_the_optimum(suite, most):
     assert 0 <= np.mean(gaps) < most
 
 
-def test_samples_and_polish_only_help_and_are_counted():
+def test_samples_and_polish_help_and_are_counted():
     scenario = mec_env.random_scenario(1, nodes=30, side_m=160, **SPARSE)
     one, four = (baselines.solve("generalist", scenario, samples=count) for count in (1, 4))
     polished = baselines.solve("generalist:samples=4,polish=5000", scenario)
