@@ -58,12 +58,15 @@ def generalist(problem: Problem, network: GraphNetwork, polish: int, samples: in
         else integer("samples", samples, 1, 4096)
     )
     caches = placements(network, problem, samples)
+    if problem.price > 0:  # the network knows no price so high that nothing should be loaded
+        caches = np.concatenate([caches, problem.start[None]])
     found = Found(caches[0], 1)  # the observation holds one schedule
-    if samples > 1:
+    if len(caches) > 1:
         evaluator = Evaluator(problem.scenario)
         costs = [evaluator.schedule(one).objective + problem.loading(one).sum() for one in caches]
-        found = Found(caches[np.argmin(costs)], 1 + samples)
+        found = Found(caches[np.argmin(costs)], 1 + len(caches))
     if not moves:
         return found
-    polished = improve(problem, moves, found.cache)
+    own = problem._replace(rng=problem.rng.spawn(1)[0])  # later slots draw as they would without it
+    polished = improve(own, moves, found.cache)
     return Found(polished.cache, found.evaluations + polished.evaluations)

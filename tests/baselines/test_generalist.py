@@ -102,6 +102,11 @@ def test_samples_and_polish_help_and_are_counted():
         baselines.solve("generalist", scenario, weights=SHIPPED)
 
 
+def test_nothing_is_loaded_at_a_ruinous_price():
+    scenario = mec_env.random_scenario(0, slots=2, loading_price=1.0, **SPARSE)
+    assert not baselines.solve("generalist", scenario, samples=1).caches.any()
+
+
 def test_several_nodes_decide_in_a_pass_but_no_neighbours():
     scenario = mec_env.random_scenario(0, nodes=200, side_m=400, **SPARSE)
     rollout = Rollout(load_weights(kind="graph"), graphs(scenario), 40)
