@@ -21,6 +21,11 @@ from mec_env.checks import Flags, Floats
 _PRICINGS = 8  # the most times that the cloud's prices are set anew
 _EFFORT = 20  # with the number of nodes, the moves that take as long as scoring a placement
 _CLOSE = 1e-9
+_STEPS = 50_000  # in the search of one node's sets
+
+
+class _TooManyError(Exception):
+    """The proof would take too long."""
 
 
 class _Market:
@@ -57,11 +62,14 @@ class _Market:
             return
         least, most = 0.0, int((np.sort(sizes).cumsum() <= room).sum())
         yield 0.0, np.zeros(len(sizes), np.bool_)
+        steps = itertools.count()
         for count, costs in enumerate(self._costs(node, 1 / np.arange(1, most + 1)[:, None]), 1):
             order = np.argsort(costs)
             sums, needs = [0.0, *costs[order].cumsum().tolist()], sizes[order].tolist()
             stack: list[tuple[int, tuple[int, ...], float, float]] = [(0, (), 0.0, room)]
             while stack:  # depth first: the next service is taken, or else left
+                if next(steps) > _STEPS:
+                    raise _TooManyError
                 at, taken, cost, left = stack.pop()
                 end = at + count - len(taken)
                 if end > len(sizes) or left < 0 or cost + sums[end] - sums[at] > least + slack:
@@ -75,9 +83,11 @@ class _Market:
                     stack.append((at + 1, (*taken, at), more, left - needs[at]))
 
     def options(self, node: int, slack: float, most: int) -> list[tuple[float, Flags]]:
-        """`cheapest`, from the cheapest up; none if there are more than `most`."""
+        """`cheapest`, from the cheapest up. There may be `most`."""
         found = list(itertools.islice(self.cheapest(node, slack), most + 1))
-        return sorted(found, key=lambda option: option[0]) if len(found) <= most else []
+        if len(found) > most:
+            raise _TooManyError
+        return sorted(found, key=lambda option: option[0])
 
     def cloud_bound(self, loads: Floats) -> float:
         """All tasks at the cloud's prices, less its profit at the loads that set them."""
@@ -90,6 +100,13 @@ class _Market:
 
 def plan_alone(problem: Problem, moves: int) -> Found | None:
     """The optimum; or None if a service is overloaded, or the proof would outlast the moves."""
+    try:
+        return _prove(problem, moves)
+    except _TooManyError:
+        return None
+
+
+def _prove(problem: Problem, moves: int) -> Found | None:
     scenario, evaluator = problem.scenario, Evaluator(problem.scenario)
     nodes, equal = range(scenario.num_nodes), np.ptp(formulas.cpu_weights(scenario), axis=1) == 0
     if scenario.num_services > formulas.MAX_LISTED_SERVICES and not equal.all():
@@ -107,8 +124,7 @@ def plan_alone(problem: Problem, moves: int) -> Found | None:
     bound, loads, market = -math.inf, np.zeros(scenario.num_services), None
     for _ in range(_PRICINGS):
         priced = _Market(problem, cloud_marginals(scenario, loads))
-        if not all(lists := [priced.options(node, 0.0, most) for node in nodes]):
-            return None
+        lists = [priced.options(node, 0.0, most) for node in nodes]
         if (lower := priced.cloud_bound(loads) + sum(one[0][0] for one in lists)) <= bound:
             break
         bound, market, loads = lower, priced, score(np.array([one[0][1] for one in lists]))
@@ -119,8 +135,7 @@ def plan_alone(problem: Problem, moves: int) -> Found | None:
         return None
     if best_cost <= bound * (1 + _CLOSE):
         return Found(best, evaluations)
-    if not all(lists := [market.options(node, best_cost - bound, most) for node in nodes]):
-        return None
+    lists = [market.options(node, best_cost - bound, most) for node in nodes]
     stack = [(0, bound, np.array([one[0][1] for one in lists]))]
     while stack:  # each placement leads to those that also overpay at one later node
         first, lower, cache = stack.pop()
@@ -132,5 +147,5 @@ def plan_alone(problem: Problem, moves: int) -> Found | None:
                         stack.append((node + 1, higher, other := cache.copy()))
                         other[node] = chosen
         if evaluations + len(stack) > most:
-            return None
+            raise _TooManyError
     return Found(best, evaluations)

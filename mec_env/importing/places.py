@@ -194,12 +194,12 @@ def read_sites(path: PathLike, reading: Reading) -> Network:
         )
     kept, site_of = np.unique(first, return_inverse=True)
     network = Network(names, points, measured=measured).subset(kept)
-    for index in node_columns(chunk.table.layout):
+    for column in node_columns(chunk.table.layout):
         pairs = dict.fromkeys(
-            zip(map(cleaned, chunk.texts[:, index]), site_of.tolist(), strict=True)
+            zip(map(cleaned, chunk.texts[:, column]), site_of.tolist(), strict=True)
         )
         if len(sites := dict(pairs.keys())) == len(pairs):  # no name is at two sites
-            network.aliases[chunk.table.header.keys[index]] = sites
+            network.aliases[chunk.table.header.keys[column]] = sites
     return network
 
 

@@ -124,7 +124,7 @@ class Table:
             self._text.open("rb") as raw,
             io.TextIOWrapper(raw, self.encoding, newline="") as stream,
         ):
-            self._position = lambda: self._text.stat().st_size if raw.closed else raw.tell()
+            self._raw = raw
             lines: Iterator[str] = map(str.rstrip, stream, itertools.repeat("\x1a"))
             if delimiter == "::":
                 lines, delimiter = (line.replace("::", _STAND_IN) for line in lines), _STAND_IN
@@ -170,7 +170,8 @@ class Table:
                     cells += row
                     numbers.append(number)
             if len(cells) >= _CHUNK_CELLS:
-                self.reading.report("reading", self.file, min(self._position(), size - 1), size)
+                done = size if self._raw.closed else self._raw.tell()
+                self.reading.report("reading", self.file, min(done, size - 1), size)
                 yield self._chunk(cells, numbers)
                 cells, numbers, total = [], [], total + len(numbers)
         if total + len(numbers) == 0:

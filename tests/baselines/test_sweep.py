@@ -166,7 +166,8 @@ def test_a_result_without_digests_is_not_trusted_over_a_newer_file(tmp_path, mon
     monkeypatch.chdir(tmp_path)
     Path("grid.toml").write_text('algorithms = [{ algo = "maskable-ppo", init = "w" }]')
     (bare,), store = read_grid("grid.toml"), Store(tmp_path)
-    store.save(bare, Outcome({}, {}))
+    old = json.loads(next((DATA / "sweep_format_1" / "results").glob("a2c*")).read_text())
+    store.save(bare, Outcome(old, {}))
     shutil.copy(SHIPPED, "w")
     os.utime("w", (2**32, 2**32))
     with pytest.warns(UserWarning, match="w is newer than the result"):
