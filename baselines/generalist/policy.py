@@ -18,7 +18,7 @@ from mec_env.formulas import room_of
 
 _PASSES = 100  # at most; a larger network has several nodes decide in each
 # To pay for several samples, the last nodes decide together if each is this sure of its set.
-_LAST, _CERTAIN = 12, 0.7
+_LAST, _CERTAIN = 12, 0.6
 _CELLS, _MOST_SAMPLES = 480, 16  # by default, as many samples as make up that many cells
 
 
