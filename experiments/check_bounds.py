@@ -184,7 +184,7 @@ def main(count: int = 2500, first: int = 0) -> None:
     """Print each run that is not a proof, and the totals of each check."""
     checks: list[tuple[str, Callable[[int], Verdict], int]] = [
         ("small", verdict, count),
-        ("sparse", lambda seed: verdict(seed, SPARSE), count // 10),
+        ("sparse", lambda seed: verdict(seed, SPARSE), count // 5),
         ("parts", part_verdict, count // 5),
     ]
     failures = 0
