@@ -13,7 +13,7 @@ from typing import Any
 from baselines.evaluation.instances import held_out
 from baselines.evaluation.suites import SUITES, load_suite
 from baselines.policies.catalogue import label_of, read_policy
-from baselines.training.settings import TrainSettings
+from baselines.training.settings import SHIPPED_NETWORKS, TrainSettings
 from mec_env import DEFAULT_ID, PLAY_OPTIONS, InputError, Scenario, checked_id
 from mec_env.checks import choice, integer, known_keys, show
 from mec_env.files import PathLike, check_format, read_toml
@@ -52,7 +52,7 @@ def files_of(spec: dict[str, Any]) -> dict[str, Path]:
     paths = {
         key: Path(str(name)).expanduser()
         for key, name in named.items()
-        if name not in (None, "pretrained")
+        if name not in (None, *SHIPPED_NETWORKS)
     }
     return {key: path for key, path in paths.items() if path.is_file()}
 
@@ -120,7 +120,8 @@ def _contenders(document: dict[str, Any], env_id: str) -> list[tuple[str, dict[s
         table = _table(entry, "algorithm", "algo", (*_ALGORITHM_KEYS, "decay"))
         label = table.pop("label", None)
         if not isinstance(table.get("init", ""), str):
-            raise InputError(f'init is {show(table["init"])}; it must be "pretrained" or a path')
+            names = ", ".join(f'"{name}"' for name in SHIPPED_NETWORKS)
+            raise InputError(f"init is {show(table['init'])}; it must be {names} or a path")
         settings = TrainSettings(
             env_id, **{"steps": document.get("steps", TrainSettings.steps)} | table
         )

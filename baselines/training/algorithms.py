@@ -17,7 +17,7 @@ from baselines.agents.group_ppo import GroupPPO
 from baselines.agents.groups import GroupedBuffer, GroupedDictBuffer
 from baselines.agents.policy import ServicePolicy
 from baselines.agents.pretrained import load_weights
-from baselines.training.settings import TrainSettings
+from baselines.training.settings import SHIPPED_NETWORKS, TrainSettings
 from baselines.training.source import Source
 from mec_env import InputError
 from mec_env.checks import LARGEST, integer, known_keys, number, show
@@ -30,7 +30,6 @@ CLASSES: dict[str, Any] = {
     "group-ppo": GroupPPO,
 }
 _POLICIES: dict[str | None, Any] = {"service": ServicePolicy, "graph": GraphPolicy}
-_SHIPPED = {"pretrained": "service", "generalist": "graph"}
 _LEAST = {"learning_starts": 0, "batch_size": 2, "gradient_steps": -1, "sde_sample_freq": -1}
 _OPTIONAL_NUMBERS = ("clip_range_vf", "target_kl")
 _SHARES = ("gamma", "gae_lambda", "tau", "exploration_initial_eps", "exploration_final_eps")
@@ -162,9 +161,9 @@ class Recipe:
 
     def _initial_network(self, init: str) -> Any:
         kind = str(self.settings.network)
-        if _SHIPPED.get(init, kind) != kind:
-            raise InputError(f'{init} is a network "{_SHIPPED[init]}", and this run has "{kind}"')
-        start = load_weights(None if init in _SHIPPED else init, kind)
+        if (shipped := SHIPPED_NETWORKS.get(init, kind)) != kind:
+            raise InputError(f'{init} is a network "{shipped}", and this run has "{kind}"')
+        start = load_weights(None if init in SHIPPED_NETWORKS else init, kind)
         history = self.source.probe.unwrapped.history_slots
         if kind == "service" and start.history not in (0, history):
             raise InputError(

@@ -14,6 +14,7 @@ from mec_env.checks import choice, integer, known_keys, number
 
 ALGORITHMS = ("maskable-ppo", "ppo", "a2c", "dqn", "group-ppo")
 NETWORKS = ("service", "mlp", "graph")
+SHIPPED_NETWORKS = {"pretrained": "service", "generalist": "graph"}  # what `init` takes by name
 CHECKPOINT_SECONDS = 30.0
 _DECAY = {"service": 0.25, "mlp": 0.0, "graph": 0.25}
 
