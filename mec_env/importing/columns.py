@@ -81,12 +81,8 @@ class Layout:
 
 def place_layout(header: Header, reading: Reading, others: list[str]) -> Layout:
     """Coordinates, and any of some other roles."""
-    own = (
-        *DEGREES,
-        *METRES,
-        *others,
-        "ignore",
-    )  # a name that is for another file means nothing here
+    # A name that is for another file means nothing here.
+    own = (*DEGREES, *METRES, *others, "ignore")
     layout = Layout(header, {role: names for role, names in reading.columns.items() if role in own})
     _find_coordinates(layout)
     if layout.axes:

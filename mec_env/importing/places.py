@@ -195,10 +195,8 @@ def read_sites(path: PathLike, reading: Reading) -> Network:
     kept, site_of = np.unique(first, return_inverse=True)
     network = Network(names, points, measured=measured).subset(kept)
     for column in node_columns(chunk.table.layout):
-        pairs = dict.fromkeys(
-            zip(map(cleaned, chunk.texts[:, column]), site_of.tolist(), strict=True)
-        )
-        if len(sites := dict(pairs.keys())) == len(pairs):  # no name is at two sites
+        pairs = list(zip(map(cleaned, chunk.texts[:, column]), site_of.tolist(), strict=True))
+        if len(sites := dict(pairs)) == len(set(pairs)):  # no name is at two sites
             network.aliases[chunk.table.header.keys[column]] = sites
     return network
 

@@ -132,18 +132,13 @@ class _Rows:
 
     def _counts(self, chunk: Chunk) -> Floats:
         layout = self.table.layout
+        if layout.across is None and "count" not in layout.roles:
+            return np.ones(len(chunk.rows))
         if self.table.reading.blank_as_zero:
-            for index in layout.counts or [
-                i for role, i in layout.roles.items() if role == "count"
-            ]:
+            for index in layout.counts or [layout.roles["count"]]:
                 chunk.texts[:, index] = [text.strip() or "0" for text in chunk.texts[:, index]]
         if layout.across is None:
-            counted = "count" in layout.roles
-            return (
-                numbers_of(chunk.cells("count", if_blank=f"fill it in, {_AS_ZERO}"))
-                if counted
-                else np.ones(len(chunk.rows))
-            )
+            return numbers_of(chunk.cells("count", if_blank=f"fill it in, {_AS_ZERO}"))
         texts, rows = chunk.texts[:, layout.counts], chunk.rows.repeat(len(layout.counts))
         try:
             return numbers_of(Cells(self.table, "a count", texts, rows))
