@@ -18,6 +18,7 @@ from mec_env import (
     InputError,
     Scenario,
     history_names,
+    is_graph,
 )
 from mec_env.checks import Flags
 
@@ -124,8 +125,8 @@ def options_for(agent: Any) -> dict[str, Any]:
     if isinstance(seen, spaces.Dict) and set(seen) == {"observation", "action_mask"}:
         options["mask"], seen = "observation", seen["observation"]
     if isinstance(seen, spaces.Dict):
-        options["observation"] = "graph" if "features" in seen.spaces else "full"
-        if "features" in seen.spaces and len(shape := seen["links"].shape or ()) == 2:
+        options["observation"] = "graph" if is_graph(seen) else "full"
+        if is_graph(seen) and len(shape := seen["links"].shape or ()) == 2:
             options["max_links"] = shape[1] // 2
     elif getattr(seen, "shape", None) == (len(RANKED_FEATURES),) or (
         history_of(agent) and _is_menu(getattr(agent, "action_space", None))

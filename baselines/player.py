@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from mec_env import InputError, Scenario
+from mec_env import InputError, Scenario, is_graph
 from mec_env.checks import Flags, seeded, show
 
 
@@ -88,6 +88,8 @@ class Player(abc.ABC):
             self._scenarios[index] = scenario, time
             actions.append(self.action_for(self.choose(index, scenario, fresh)))
         while isinstance(observation, dict):
-            graph = observation.get("features")  # its own axes are not a batch's
-            observation = next(iter(observation.values())) if graph is None else graph[..., 0, 0]
+            if is_graph(observation):  # its own axes are not a batch's
+                observation = observation["features"][..., 0, 0]
+            else:
+                observation = next(iter(observation.values()))
         return np.array(actions if np.ndim(observation) > 1 else actions[0]), state

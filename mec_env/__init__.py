@@ -21,7 +21,7 @@ from mec_env.registry import (
 )
 from mec_env.scenario import Scenario, ScenarioGenerator, ScenarioLike, as_scenario, random_scenario
 from mec_env.scheduling import Evaluator, Flows, Schedule, schedule
-from mec_env.views.graph import GRAPH_FEATURES, graph_of
+from mec_env.views.graph import GRAPH_FEATURES, graph_of, is_graph
 from mec_env.views.ranked import RANKED_FEATURES
 
 __version__ = "0.1.0"
@@ -51,6 +51,7 @@ __all__ = [
     "checked_id",
     "graph_of",
     "history_names",
+    "is_graph",
     "make_env",
     "make_sb3_vec_env",
     "parallel_env",

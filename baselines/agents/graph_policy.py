@@ -13,7 +13,7 @@ from torch import Tensor
 from baselines.agents.distributions import BuiltSets, ListedSets, Sets
 from baselines.agents.graph import FIRST_PASSES, GraphNetwork, Graphs
 from baselines.agents.policy import SetPolicy
-from mec_env import InputError
+from mec_env import InputError, is_graph
 from mec_env.checks import Flags, integer
 from mec_env.formulas import MAX_LISTED_SERVICES
 
@@ -50,7 +50,7 @@ class GraphPolicy(SetPolicy):
         use_sde: bool = False,  # PPO and A2C pass it, and refuse True for these actions
         **kwargs: Any,
     ) -> None:
-        if set(getattr(observation_space, "spaces", ())) != {"features", "links"}:
+        if not is_graph(observation_space):
             raise InputError('GraphPolicy reads observation="graph" with no mask in it')
         self._shape = {"width": integer("width", width, 1), "depth": integer("depth", depth, 1)}
         super().__init__(observation_space, action_space, lr_schedule, **kwargs)

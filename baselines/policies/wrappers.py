@@ -20,6 +20,7 @@ from mec_env import (
     EdgeCacheEnv,
     InputError,
     history_names,
+    is_graph,
 )
 
 # By name, so that nothing here loads torch. These leave observations and actions as they are.
@@ -136,7 +137,7 @@ def without_history(observations: Any, slots: int, ranked: bool) -> Any:
 
 def could_be_shown(observations: Any) -> bool:
     """False if no view gives such observations: their flags, or what rows share, have changed."""
-    if isinstance(observations, dict) and "features" in observations:
+    if is_graph(observations):
         flags = [GRAPH_FEATURES.index(name) for name in ("cached", "acting", "waiting")]
         features = observations["features"]
         known = np.shape(features)[-1] == len(GRAPH_FEATURES)

@@ -127,6 +127,11 @@ class GraphView(View):
         return {"features": _features(worlds, rows, self.nodes), "links": links}
 
 
+def is_graph(seen: Any) -> bool:
+    """Whether an observation, or its space, has the keys of the graph view and no others."""
+    return isinstance(seen, dict | spaces.Dict) and set(seen) == {"features", "links"}
+
+
 def check_links(links: int, room: int) -> None:
     """Refuse an instance whose links an observation cannot hold."""
     if links > room:

@@ -130,6 +130,15 @@ def test_the_policy_trains_saves_and_is_scored_as_it_plays(algorithm, services, 
     assert baselines.solve(model, mec_env.random_scenario(0)).caches.shape == (1, 12, 8)
 
 
+def test_a_users_dict_with_features_is_no_graph():
+    env = gymnasium.make("mec_env:EdgeCacheSmall-v0")
+    space = gymnasium.spaces.Dict(features=env.observation_space)
+    env = gymnasium.wrappers.TransformObservation(env, lambda seen: {"features": seen}, space)
+    assert baselines.make_policy("ice", env).predict(env.reset(seed=0)[0])[0].shape == ()
+    with pytest.raises(InputError, match="Pipeline"):
+        baselines.solve(PPO("MultiInputPolicy", env), env.unwrapped.scenario)
+
+
 def test_a_search_plays_in_the_graph_view():
     env = gymnasium.make(RADIUS, observation="graph")
     assert baselines.make_policy("generalist", env).predict(env.reset(seed=0)[0])[0].shape == ()
