@@ -13,8 +13,8 @@ import numpy as np
 import baselines
 import mec_env
 from baselines.evaluation.suites import SUITES, Instance, load_suite, save_suite
-from baselines.planner.anneal import default_moves
 from baselines.solution import Solution, score, slots_of
+from baselines.solvers.annealing.planner import default_moves
 from mec_env import Scenario
 
 

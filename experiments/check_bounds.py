@@ -19,9 +19,9 @@ import numpy as np
 
 import baselines
 import mec_env
-from baselines.optimum.local import EITHER, OVERLOADED, SERVED, LocalDual
-from baselines.optimum.modes import modes_of
-from baselines.optimum.pieces import cut, piecewise
+from baselines.solvers.exact.local import EITHER, OVERLOADED, SERVED, LocalDual
+from baselines.solvers.exact.modes import modes_of
+from baselines.solvers.exact.pieces import cut, piecewise
 from mec_env import Scenario
 
 GAP = 1e-6  # that of `exact`
@@ -129,7 +129,7 @@ def verdict(seed: int, shapes: list[tuple[int, int]] = SMALL) -> Verdict:
     """Run `exact` on one scenario from a poor start. A third of the runs may list no crews."""
     scenario = hard_scenario(seed, shapes)
     optimum = enumerated(scenario)[0]
-    no_crews = mock.patch("baselines.optimum.exact.crew_model", return_value=None)
+    no_crews = mock.patch("baselines.solvers.exact.exact.crew_model", return_value=None)
     with (
         warnings.catch_warnings(record=True) as caught,
         contextlib.nullcontext() if seed % 3 else no_crews,

@@ -20,8 +20,8 @@ from baselines.evaluation.comparison import Comparison, Entrant
 from baselines.evaluation.plots import comparison_figure
 from baselines.evaluation.statistics import estimate
 from baselines.evaluation.tables import with_interval
-from baselines.ice.tuned import ITERATIONS
 from baselines.policies.catalogue import label_of
+from baselines.solvers.ice.tuned import ITERATIONS
 from baselines.sweep.report import Report
 from baselines.sweep.runner import sweep
 from experiments import budgets

@@ -13,7 +13,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from baselines.search.sets import feasible_sets, random_sets
+from baselines.solvers.feasible_sets import feasible_sets, random_sets
 from mec_env.checks import Floats
 
 Timer = Callable[[], float]  # does some work, and returns the seconds for one unit of it

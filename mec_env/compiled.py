@@ -11,6 +11,7 @@ Compiled code cannot allocate, and nothing checks its indices. Random numbers co
 with a word named "random", started by `stream_key`.
 """
 
+from mec_env.kernels.clock import clock, untimed
 from mec_env.kernels.jit import helper, kernel, small
 from mec_env.kernels.layout import Array, Record, World, Worlds, record, view
 from mec_env.kernels.placement import assign, commit, copy_set, fits, resolve, rollback
@@ -25,6 +26,7 @@ __all__ = [
     "Worlds",
     "assign",
     "below",
+    "clock",
     "commit",
     "copy_set",
     "fill",
@@ -39,5 +41,6 @@ __all__ = [
     "solve",
     "stream_key",
     "uniform",
+    "untimed",
     "view",
 ]

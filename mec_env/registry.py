@@ -11,7 +11,7 @@ from mec_env.checks import InputError, UnknownOptionError, choice, integer, opti
 from mec_env.envs.single import EdgeCacheEnv
 
 if TYPE_CHECKING:
-    from mec_env.envs.team import ParallelTeamEnv, TurnTeamEnv
+    from mec_env.envs.multi_agent import ParallelTeamEnv, TurnTeamEnv
 
 DEFAULT_ID = "EdgeCache-v0"
 DEFAULT_LOADING_PRICE = 2e-5
@@ -126,7 +126,7 @@ def make_sb3_vec_env(
 def parallel_env(env_id: str = DEFAULT_ID, **options: Any) -> ParallelTeamEnv:
     """A PettingZoo environment in which all nodes decide at once."""
     optional_module("pettingzoo", "multiagent")
-    from mec_env.envs.team import ParallelTeamEnv
+    from mec_env.envs.multi_agent import ParallelTeamEnv
 
     return ParallelTeamEnv(**_arguments(env_id) | options)
 
@@ -134,6 +134,6 @@ def parallel_env(env_id: str = DEFAULT_ID, **options: Any) -> ParallelTeamEnv:
 def aec_env(env_id: str = DEFAULT_ID, **options: Any) -> TurnTeamEnv:
     """A PettingZoo environment in which the nodes take turns."""
     optional_module("pettingzoo", "multiagent")
-    from mec_env.envs.team import TurnTeamEnv
+    from mec_env.envs.multi_agent import TurnTeamEnv
 
     return TurnTeamEnv(**_arguments(env_id) | options)

@@ -20,9 +20,9 @@ def command(
     force: common.Force = False,
 ) -> None:
     """Train the policy generalist on a wide mix of networks. It takes over an hour."""
+    from baselines.agents.generalist.learning import STEPS, learn, new_network
     from baselines.agents.pretrained import save_weights
     from baselines.episodes import torch_threads
-    from baselines.generalist.learning import STEPS, learn, new_network
 
     common.check_output(out, force)
     total = STEPS if steps is None else integer("steps", steps, 1)

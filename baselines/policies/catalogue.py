@@ -11,38 +11,40 @@ from typing import Any
 
 import numpy as np
 
-from baselines.ice.paper import ice
-from baselines.ice.tuned import ice_tuned
-from baselines.online.fixed import from_the_past
-from baselines.online.forecast import MOVES_PER_CELL, forecast
-from baselines.online.hindsight import hindsight
-from baselines.planner.anneal import planner
 from baselines.policies.pipeline import Pipeline
-from baselines.search.problem import Found, Problem
-from baselines.simple.recency import lfu, lru
-from baselines.simple.static import best_response, greedy, random_placement
+from baselines.solvers.annealing.planner import planner
+from baselines.solvers.greedy import greedy
+from baselines.solvers.heuristics.best_response import best_response
+from baselines.solvers.heuristics.lru_lfu import lfu, lru
+from baselines.solvers.heuristics.random_placement import random_placement
+from baselines.solvers.ice.paper import ice
+from baselines.solvers.ice.tuned import ice_tuned
+from baselines.solvers.online.fixed import from_the_past
+from baselines.solvers.online.forecast import MOVES_PER_CELL, forecast
+from baselines.solvers.online.hindsight import hindsight
+from baselines.solvers.problem import Problem, SearchResult
 from mec_env import InputError, Scenario
 from mec_env.checks import Flags, choice, known_keys, number, show
 
 
 def _exact(
     problem: Problem, time_limit: float = 60.0, gap: float = 1e-6, moves: int | None = None
-) -> Found:
-    from baselines.optimum.exact import exact  # HiGHS and SciPy are slow to load
+) -> SearchResult:
+    from baselines.solvers.exact.exact import exact  # HiGHS and SciPy are slow to load
 
     return exact(problem, time_limit, gap, moves)
 
 
 def _generalist(
     problem: Problem, polish: int = 0, samples: int | None = None, weights: Any = None
-) -> Found:
-    from baselines.generalist.policy import generalist  # loads torch
+) -> SearchResult:
+    from baselines.agents.generalist.policy import generalist  # loads torch
 
     return generalist(problem, weights, polish, samples)
 
 
 # Each search, and the defaults of those switches that `Search` handles for it.
-_SEARCHES: dict[str, tuple[Callable[..., Found], dict[str, bool]]] = {
+_SEARCHES: dict[str, tuple[Callable[..., SearchResult], dict[str, bool]]] = {
     "ice": (ice, {"price_aware": False}),
     "ice-tuned": (ice_tuned, {"price_aware": True}),
     "greedy": (greedy, {"cooperate": False}),
@@ -143,7 +145,9 @@ class Search:
             self.options["weights"] = load_weights(self.options.get("weights"), "graph")
         return self
 
-    def plan(self, scenario: Scenario, slot: int, start: Flags, rng: np.random.Generator) -> Found:
+    def plan(
+        self, scenario: Scenario, slot: int, start: Flags, rng: np.random.Generator
+    ) -> SearchResult:
         """The placement for one slot; from `hindsight`, the (slots, N, S) of all."""
         price, options = scenario.loading_price * self.price_aware, self.options
         if self.name == HINDSIGHT:
@@ -155,14 +159,14 @@ class Search:
             return self._plan_blind(Problem(scenario.before(slot), start, price, rng))
         if scenario.trace is not None and self.fixed:
             if slot > 0:
-                return Found(start, 0)
+                return SearchResult(start, 0)
             price /= scenario.num_slots
             scenario = scenario.with_demand(scenario.trace.mean(axis=0, dtype=np.float64))
         elif scenario.trace is not None:
             scenario = scenario.at(slot)
         return self._run(Problem(scenario, start, price, rng), options)
 
-    def _plan_blind(self, problem: Problem) -> Found:
+    def _plan_blind(self, problem: Problem) -> SearchResult:
         known = problem.scenario
         if not known.online and not self._warned:
             self._warned = True
@@ -184,7 +188,7 @@ class Search:
         )
         return found._replace(bound=None)  # it would bound another slot's cost
 
-    def _run(self, problem: Problem, options: dict[str, Any]) -> Found:
+    def _run(self, problem: Problem, options: dict[str, Any]) -> SearchResult:
         if self.plans_alone:
             problem = problem._replace(scenario=problem.scenario.replace(links="none"))
         return self.function(problem, **options)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from baselines.episodes import actor_of, environment_for, history_for, play
-from baselines.ice.online import OnlineIce
 from baselines.player import Player, is_discrete, rows_of
 from baselines.policies.catalogue import Search, is_search, read_policy
+from baselines.solvers.ice.online import OnlineIce
 from mec_env import RANKED_FEATURES, InputError, Scenario
 from mec_env.checks import Flags, integer
 

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from baselines.agents.distributions import BuiltSets, ListedSets
+from baselines.agents.generalist.dataset import Sample
+from baselines.agents.generalist.imitation_loss import TeacherForcedRollout, batch_size
 from baselines.agents.network import AHEAD, SET_SIZES, column, foresight_loss, rows_of
 from baselines.episodes import begin, environment_for
-from baselines.generalist.exercise import Exercise, batch_size
-from baselines.generalist.mix import Lesson
-from baselines.planner.anneal import planner
 from baselines.policies.solving import solve
-from baselines.search.problem import Problem
 from baselines.solution import slots_of
+from baselines.solvers.annealing.planner import planner
+from baselines.solvers.problem import Problem
 from mec_env import Scenario
 
 _MOVES_PER_NODE = 800
@@ -117,10 +117,10 @@ def study_graphs(
         for slot in slots_of(scenario):
             problem = Problem(slot, cache, scenario.loading_price, rng)
             cache = planner(problem, _MOVES_PER_NODE * scenario.num_nodes).cache
-            lessons.append(Lesson(problem, cache))
+            lessons.append(Sample(problem, cache))
     size = batch_size(scenarios[0].shape)
     for progress in np.linspace(*span, -(-_GRAPH_VIEWS * len(lessons) // size), endpoint=False):
-        exercise = Exercise(
+        exercise = TeacherForcedRollout(
             policy.network, [lessons[at] for at in rng.integers(len(lessons), size=size)]
         )
         exercise.reveal(rng)

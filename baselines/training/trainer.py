@@ -21,7 +21,7 @@ from stable_baselines3.common.utils import ConstantSchedule, set_random_seed
 from baselines.episodes import torch_threads
 from baselines.training import imitation
 from baselines.training.algorithms import Recipe
-from baselines.training.journal import Journal
+from baselines.training.checkpoints import Checkpoints
 from baselines.training.run import Run
 from baselines.training.settings import CHECKPOINT_SECONDS, TrainSettings
 from baselines.training.validation import Validation
@@ -160,7 +160,7 @@ class _Trainer(BaseCallback):
     been without the interruption. DQN is the exception: its replay buffer starts again.
     """
 
-    journal: Journal
+    checkpoints: Checkpoints
     stop: threading.Event
 
     def __init__(
@@ -175,17 +175,17 @@ class _Trainer(BaseCallback):
     def finish(self, model: Any) -> Run:
         """Do what is left of the run."""
         self.run.save()
-        self.journal = Journal(self.run, model, self.validation, self.interval)
+        self.checkpoints = Checkpoints(self.run, model, self.validation, self.interval)
         try:
             with torch_threads(self.settings.threads), _stop_request() as self.stop:
                 self._imitate(model)
                 if (left := self.settings.steps - model.num_timesteps) > 0:
                     self._learn(model, left)
-                self.journal.validate(final=True)
-                self.journal.checkpoint(now=True)
+                self.checkpoints.validate(final=True)
+                self.checkpoints.checkpoint(now=True)
                 self._report_steps(model)
         finally:
-            self.journal.close()
+            self.checkpoints.close()
         return self.run
 
     def _learn(self, model: Any, steps: int) -> None:
@@ -198,7 +198,7 @@ class _Trainer(BaseCallback):
 
     def _begin_stretch(self, *position: int) -> int:
         stopping = self.stop.is_set()  # read once: a request that comes later waits its turn
-        self.journal.checkpoint(now=stopping)
+        self.checkpoints.checkpoint(now=stopping)
         if stopping:
             raise KeyboardInterrupt
         seed = int(
@@ -208,7 +208,7 @@ class _Trainer(BaseCallback):
         return seed
 
     def _imitate(self, model: Any) -> None:
-        progress, total = self.journal.progress, self.settings.imitate
+        progress, total = self.checkpoints.progress, self.settings.imitate
         while (done := progress["imitated"]) < total:
             self.report("imitating", done, total, "")
             count = min(max(_LESSON_STEPS // self.recipe.horizon, 1), total - done)
@@ -226,7 +226,7 @@ class _Trainer(BaseCallback):
                 self.report("imitating", total, total, "")
 
     def _report_steps(self, model: Any) -> None:
-        progress, total = self.journal.progress, self.settings.steps
+        progress, total = self.checkpoints.progress, self.settings.steps
         agent, ice = progress["agent"][-1]["objective"], progress["references"]["ice"]["objective"]
         self.report(
             "training",
@@ -245,13 +245,13 @@ class _Trainer(BaseCallback):
         if model.num_timesteps % (self.recipe.horizon * env.num_envs):
             return
         _check_finite(model)
-        self.journal.validate()
+        self.checkpoints.validate()
         self._report_steps(model)
         seed = self._begin_stretch(1, model.num_timesteps)
         # With a decay of 1, going back would be starting again.
         forks = settings.algo != "dqn" and settings.decay != 1.0
         if forks and model.num_timesteps == _fork_step(settings, self.recipe, model):
-            self.journal.keep_fork()
+            self.checkpoints.keep_fork()
         model.action_space.seed(seed)
         env.unwrapped._seeds = [seed + row // self.recipe.group for row in range(env.num_envs)]
         model._last_obs, model._last_episode_starts = env.reset(), np.ones(env.num_envs, np.bool_)

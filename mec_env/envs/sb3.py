@@ -11,8 +11,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from mec_env.checks import Flags
 from mec_env.envs import spaces
+from mec_env.envs.base import Row
 from mec_env.envs.batch import Batch
-from mec_env.envs.row import Row
 from mec_env.envs.settings import read_settings
 
 

@@ -8,8 +8,8 @@ from typing import Any
 from gymnasium.envs.registration import EnvSpec
 
 from mec_env.checks import InputError
+from mec_env.envs.base import Row
 from mec_env.envs.batch import Batch
-from mec_env.envs.row import Row
 from mec_env.envs.settings import PLAY_OPTIONS, as_json, read_settings
 from mec_env.scenario import ScenarioLike, as_scenario
 

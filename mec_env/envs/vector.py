@@ -11,8 +11,8 @@ from gymnasium.vector.utils import batch_space
 
 from mec_env.checks import Flags, InputError, choice, seeded
 from mec_env.envs import spaces
+from mec_env.envs.base import Row
 from mec_env.envs.batch import Batch, spread_seeds
-from mec_env.envs.row import Row
 from mec_env.envs.settings import read_settings
 from mec_env.kernels.layout import Array
 from mec_env.scheduling.evaluator import checked_flags

@@ -9,13 +9,13 @@ from stable_baselines3 import PPO
 
 import baselines
 import mec_env
+from baselines.agents.generalist import dataset, imitation_loss
+from baselines.agents.generalist.learning import new_network
+from baselines.agents.generalist.policy import placements
+from baselines.agents.generalist.rollout import Rollout, graphs_of
 from baselines.agents.graph import Graphs
 from baselines.agents.pretrained import SHIPPED, load_weights
-from baselines.generalist import exercise, mix
-from baselines.generalist.learning import new_network
-from baselines.generalist.policy import placements
-from baselines.generalist.rollout import Rollout, graphs_of
-from baselines.search.problem import Problem
+from baselines.solvers.problem import Problem
 from mec_env import InputError
 from tests.helpers import extreme_case, varied_case
 
@@ -162,11 +162,11 @@ def test_train_teaches_a_graph_network(cli):
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="needs torch 2.9")
 def test_the_generalists_command_learns_and_overwrites_nothing(cli, monkeypatch):
-    monkeypatch.setattr(mix, "SHAPES", {(4, 4): 0.01})
-    monkeypatch.setattr(exercise, "_CELLS", 160)
+    monkeypatch.setattr(dataset, "SHAPES", {(4, 4): 0.01})
+    monkeypatch.setattr(imitation_loss, "_CELLS", 160)
     assert cli("train-generalist", "--steps", 150, "--out", "own.safetensors")[0] == 0
     assert "--force" in cli("train-generalist", "--out", "own.safetensors")[2]
-    lessons = mix.course(1, 0)[4, 4][:40]
+    lessons = dataset.course(1, 0)[4, 4][:40]
     plans = torch.from_numpy(np.array([lesson.plan for lesson in lessons])).float().flatten(0, 1)
     before, after = (
         torch.nn.functional.binary_cross_entropy_with_logits(

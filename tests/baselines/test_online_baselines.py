@@ -12,8 +12,8 @@ import mec_env
 from baselines.agents.network import ServiceNetwork, rows_of
 from baselines.episodes import history_of
 from baselines.evaluation.plots import comparison_figure
-from baselines.online.forecast import predict
 from baselines.solution import score
+from baselines.solvers.online.forecast import predict
 from baselines.training import imitation
 from mec_env import FEATURES, InputError
 from tests.helpers import all_placements

@@ -8,9 +8,9 @@ import pytest
 
 import baselines
 import mec_env
-from baselines.optimum import exact, lagrangian, local, modes, pieces, tree
-from baselines.optimum.crews import crew_model
-from baselines.optimum.linear import LinearModel
+from baselines.solvers.exact import exact, lagrangian, local, modes, pieces, tree
+from baselines.solvers.exact.crews import crew_model
+from baselines.solvers.exact.linear import LinearModel
 from experiments import build_suites
 from experiments.check_bounds import SPARSE, enumerated, part_verdict, piecewise_bound, verdict
 

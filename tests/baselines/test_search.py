@@ -4,8 +4,8 @@ from scipy import special, stats
 
 import baselines
 import mec_env
-from baselines.ice.online import accepts
-from baselines.search.sets import feasible_sets, random_sets
+from baselines.solvers.feasible_sets import feasible_sets, random_sets
+from baselines.solvers.ice.online import accepts
 from mec_env import schedule
 from mec_env.scheduling.reference import reference_objective
 from tests.helpers import all_placements

@@ -131,7 +131,7 @@ def test_the_shared_network_learns_from_rewards_with_each_algorithm(algo, tmp_pa
 def brief_validation(monkeypatch):
     monkeypatch.setattr("baselines.training.validation._DECISIONS", 100)
     monkeypatch.setattr("baselines.training.validation.REFERENCES", ("ice",))
-    monkeypatch.setattr("baselines.training.journal._POINTS", 1)
+    monkeypatch.setattr("baselines.training.checkpoints._POINTS", 1)
 
 
 def weights_of(run):

@@ -1,0 +1,151 @@
+"""The optimum of a network with no links.
+
+Only the cloud's queues tie such nodes together. With a price on each, every node has a cheapest
+set, and these give a lower bound. A placement exceeds that bound by at least the sum of what its
+nodes overpay, which leaves few placements to try.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from baselines.solvers.annealing.local import cloud_marginals
+from baselines.solvers.problem import Problem, SearchResult
+from mec_env import Evaluator, formulas
+from mec_env.checks import Flags, Floats
+
+_PRICINGS = 8  # the most times that the cloud's prices are set anew
+_EFFORT = 20  # with the number of nodes, the moves that take as long as scoring a placement
+_CLOSE = 1e-9
+_STEPS = 50_000  # in the search of one node's sets
+
+
+class _TooManyError(Exception):
+    """The proof would take too long."""
+
+
+class _Market:
+    """What each set would cost a node at some prices of the cloud, beside caching nothing."""
+
+    def __init__(self, problem: Problem, prices: Floats) -> None:
+        self.problem, self.scenario, self.prices = problem, problem.scenario, prices
+        self._weights, self._room = (
+            formulas.cpu_weights(self.scenario),
+            formulas.room_of(self.scenario),
+        )
+        self._per_task = formulas.per_task(self.scenario)
+
+    def _costs(self, node: int, shares: Floats) -> Floats:
+        """What caching each service adds, for rows of shares of the CPU."""
+        scenario = self.scenario
+        rate = shares * scenario.gcycles_per_s[node] / scenario.gcycles_per_task
+        load = np.minimum(rate - np.sqrt(rate / self.prices), rate - scenario.epsilon)
+        load = np.clip(load, 0.0, scenario.arrivals[node])
+        queued = load / np.where(load > 0, rate - load, 1.0)
+        loading = self.problem.price * scenario.service_storage_gb * ~self.problem.start[node]
+        return np.asarray((queued - self.prices * load) * self._per_task + loading)
+
+    def cheapest(self, node: int, slack: float) -> Iterator[tuple[float, Flags]]:
+        """Sets that fit, with their costs: at least all those within `slack` of the cheapest."""
+        sizes, room = self.scenario.service_storage_gb, self._room[node]
+        if len(sizes) <= formulas.MAX_LISTED_SERVICES:
+            sets = formulas.subsets(len(sizes))
+            sets = sets[sets @ sizes <= room]
+            shares = formulas.cpu_shares(self._weights[node], sets)
+            costs = (self._costs(node, shares) * sets).sum(axis=1)
+            near = costs <= costs.min() + slack
+            yield from zip(costs[near].tolist(), sets[near], strict=True)
+            return
+        least, most = 0.0, int((np.sort(sizes).cumsum() <= room).sum())
+        yield 0.0, np.zeros(len(sizes), np.bool_)
+        steps = itertools.count()
+        for count, costs in enumerate(self._costs(node, 1 / np.arange(1, most + 1)[:, None]), 1):
+            order = np.argsort(costs)
+            sums, needs = [0.0, *costs[order].cumsum().tolist()], sizes[order].tolist()
+            stack: list[tuple[int, tuple[int, ...], float, float]] = [(0, (), 0.0, room)]
+            while stack:  # depth first: the next service is taken, or else left
+                if next(steps) > _STEPS:
+                    raise _TooManyError
+                at, taken, cost, left = stack.pop()
+                end = at + count - len(taken)
+                if end > len(sizes) or left < 0 or cost + sums[end] - sums[at] > least + slack:
+                    continue
+                if end == at:
+                    least = min(least, cost)
+                    yield cost, np.isin(np.arange(len(sizes)), order[list(taken)])
+                else:
+                    stack.append((at + 1, taken, cost, left))
+                    more = cost + sums[at + 1] - sums[at]
+                    stack.append((at + 1, (*taken, at), more, left - needs[at]))
+
+    def options(self, node: int, slack: float, most: int) -> list[tuple[float, Flags]]:
+        """`cheapest`, from the cheapest up. There may be `most`."""
+        found = list(itertools.islice(self.cheapest(node, slack), most + 1))
+        if len(found) > most:
+            raise _TooManyError
+        return sorted(found, key=lambda option: option[0])
+
+    def cloud_bound(self, loads: Floats) -> float:
+        """All tasks at the cloud's prices, less its profit at the loads that set them."""
+        scenario = self.scenario
+        spare = np.maximum(scenario.cloud_rate - loads, scenario.epsilon)
+        own = loads / spare + formulas.cloud_prices(scenario) * loads
+        bills = self.prices * (scenario.arrivals.sum(axis=0) - loads)
+        return float((own + bills) @ self._per_task)
+
+
+def plan_alone(problem: Problem, moves: int) -> SearchResult | None:
+    """The optimum; or None if a service is overloaded, or the proof would outlast the moves."""
+    try:
+        return _prove(problem, moves)
+    except _TooManyError:
+        return None
+
+
+def _prove(problem: Problem, moves: int) -> SearchResult | None:
+    scenario, evaluator = problem.scenario, Evaluator(problem.scenario)
+    nodes, equal = range(scenario.num_nodes), np.ptp(formulas.cpu_weights(scenario), axis=1) == 0
+    if scenario.num_services > formulas.MAX_LISTED_SERVICES and not equal.all():
+        return None
+    best, best_cost, evaluations = problem.start, math.inf, 0
+    most = moves // (_EFFORT + len(nodes))
+
+    def score(cache: Flags) -> Floats:
+        nonlocal best, best_cost, evaluations
+        result, evaluations = evaluator.schedule(cache), evaluations + 1
+        if (cost := result.objective + problem.loading(cache).sum()) < best_cost:
+            best, best_cost = cache, cost
+        return result.cloud_load
+
+    bound, loads, market = -math.inf, np.zeros(scenario.num_services), None
+    for _ in range(_PRICINGS):
+        priced = _Market(problem, cloud_marginals(scenario, loads))
+        lists = [priced.options(node, 0.0, most) for node in nodes]
+        if (lower := priced.cloud_bound(loads) + sum(one[0][0] for one in lists)) <= bound:
+            break
+        bound, market, loads = lower, priced, score(np.array([one[0][1] for one in lists]))
+        if best_cost <= bound * (1 + _CLOSE):
+            break
+    # The bound holds for placements that overload nothing, so the others must be dearer anyway.
+    if market is None or best_cost >= formulas.overload_costs(scenario).min():
+        return None
+    if best_cost <= bound * (1 + _CLOSE):
+        return SearchResult(best, evaluations)
+    lists = [market.options(node, best_cost - bound, most) for node in nodes]
+    stack = [(0, bound, np.array([one[0][1] for one in lists]))]
+    while stack:  # each placement leads to those that also overpay at one later node
+        first, lower, cache = stack.pop()
+        if lower < best_cost:
+            score(cache)
+            for node in nodes[first:]:
+                for cost, chosen in lists[node][1:]:
+                    if (higher := lower + cost - lists[node][0][0]) < best_cost:
+                        stack.append((node + 1, higher, other := cache.copy()))
+                        other[node] = chosen
+        if evaluations + len(stack) > most:
+            raise _TooManyError
+    return SearchResult(best, evaluations)

@@ -1,0 +1,41 @@
+"""ICE inside the environment."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from baselines.player import Player
+from baselines.solvers.feasible_sets import feasible_sets, random_sets
+from baselines.solvers.ice.paper import OMEGA
+from mec_env import Scenario
+from mec_env.checks import Flags, number
+
+
+def accepts(rise: float, omega: float, rng: np.random.Generator) -> bool:
+    """True with probability 1 / (1 + exp(rise / omega)), computed without overflow."""
+    return bool(rng.random() < 0.5 * (1.0 - math.tanh(0.5 * rise / omega)))
+
+
+class OnlineIce(Player):
+    """One Gibbs iteration a step, at the acting node."""
+
+    def __init__(self, env: Any, seed: int | None, omega: float = OMEGA) -> None:
+        super().__init__(env, seed)
+        self.omega = number("omega", omega, positive=True)
+        self._sets: dict[int, Any] = {}
+
+    def choose(self, index: int, scenario: Scenario, fresh: bool) -> Flags:
+        """A uniform proposal, or the node's set as it is."""
+        row = self.rows[index]
+        if fresh:
+            self._sets[index] = feasible_sets(scenario)
+        current, proposal = (
+            row.cache[row.node],
+            random_sets(self._sets[index], [row.node], self.rng)[0],
+        )
+        before, after = (row.evaluate(self.action_for(chosen)) for chosen in (current, proposal))
+        self.evaluations += 1  # `before` is what the last step reported
+        return np.asarray(proposal if accepts(after - before, self.omega, self.rng) else current)

@@ -1,0 +1,81 @@
+"""A run's checkpoints and curves."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from torch.utils.tensorboard import SummaryWriter
+
+from baselines.agents.pretrained import save_weights
+from baselines.training.run import FORMAT, Run
+from baselines.training.validation import Validation
+from mec_env.files import replacing, write_json
+
+_POINTS, _ONLINE_POINTS = 25, 8  # on a validation curve; online episodes are long
+
+
+class _Events(TensorBoardOutputFormat):
+    """SB3's writer, told to drop what an interrupted run logged after its last checkpoint."""
+
+    def __init__(self, folder: str, step: int) -> None:
+        self.writer = SummaryWriter(folder, purge_step=step + 1 if step else None)
+        self._is_closed = False
+
+
+class Checkpoints:
+    """Keeps the progress inside the model, so that one atomic file is the whole checkpoint."""
+
+    def __init__(self, run: Run, model: Any, validation: Validation, interval: float) -> None:
+        self.run, self.model, self.validation, self.interval = run, model, validation, interval
+        if not hasattr(model, "mec_env_progress"):
+            model.mec_env_progress = {
+                "imitated": 0,
+                "references": validation.references(),
+                "agent": [],
+            }
+        self.progress: dict[str, Any] = model.mec_env_progress
+        self._saved = -float("inf")
+        self._events = _Events(str(run.folder / "tensorboard" / "agent"), model.num_timesteps)
+        model.set_logger(Logger(None, [self._events]))
+        for name, means in self.progress["references"].items():
+            with SummaryWriter(str(run.folder / "tensorboard" / name), purge_step=0) as writer:
+                for step in (0, run.settings.steps):
+                    _log(writer, means, step)
+
+    def validate(self, final: bool = False) -> None:
+        """Add a point to the curves, if one is due."""
+        points, step = self.progress["agent"], self.model.num_timesteps
+        count = _ONLINE_POINTS if self.validation.online else _POINTS
+        gap = 1 if final else max(self.run.settings.steps // count, 1)
+        if not points or step // gap > points[-1]["step"] // gap:
+            means = self.validation.measure(self.model)
+            points.append({"step": step} | means)
+            _log(self._events.writer, means, step)
+
+    def checkpoint(self, now: bool = False) -> None:
+        """Save the model, if the last save is old enough; then the files that follow from it."""
+        if not now and time.monotonic() - self._saved < self.interval:
+            return
+        self._events.writer.flush()
+        with replacing(self.run.model_path) as scratch:
+            self.model.save(scratch)
+        write_json(self.run.folder / "curves.json", {"format": FORMAT} | self.progress)
+        if self.run.settings.network != "mlp":
+            save_weights(self.model.policy.network, self.run.folder / "weights.safetensors")
+        self._saved = time.monotonic()
+
+    def keep_fork(self) -> None:
+        """Save the model as the start of any extension of the run."""
+        with replacing(self.run.fork_path) as scratch:
+            self.model.save(scratch)
+
+    def close(self) -> None:
+        """Close the event file."""
+        self._events.close()
+
+
+def _log(writer: SummaryWriter, means: dict[str, float], step: int) -> None:
+    for key, value in means.items():
+        writer.add_scalar(f"validation/{key}", value, step)
