@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from functools import cached_property
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 
@@ -20,6 +20,48 @@ from mec_env.scenario.packing import pack_model, unpack
 TOPOLOGIES = ("full", "none", "clusters", "radius")
 SPLITS = ("train", "validation", "test", "suite")
 Range = float | tuple[float, float]
+
+
+class GeneratorOptions(TypedDict, total=False):
+    """The fields of `ScenarioGenerator` as keyword arguments, for editors and type checkers.
+
+    Every key is optional. `ScenarioGenerator` gives the meaning, unit and default of each.
+    """
+
+    nodes: int
+    services: int
+    arrival_rate: float
+    arrival_spread: Range
+    skew: float
+    shared_popularity: bool
+    service_storage_gb: Range
+    gcycles_per_task: Range
+    mb_per_gcycle: Range
+    core_mbps: Range
+    outsourcing_weight: Range
+    node_storage_gb: Range
+    gcycles_per_s: Range
+    lan_delay_s: Range
+    topology: str
+    clusters: int
+    radius_m: float
+    side_m: float
+    cpu_sharing: Any
+    outsourcing: str
+    routing: str
+    epsilon: float
+    slots: int
+    slots_per_day: int
+    daily_swing: float
+    drift: float
+    flash_probability: float
+    flash_factor: Range
+    loading_price: float
+    split: str
+    popularity_swing: Range
+    peak_spread: float
+    online: bool
+    past_slots: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,7 +131,7 @@ class ScenarioGenerator:
         return [field.name for field in dataclasses.fields(cls)]
 
     @classmethod
-    def from_options(cls, **options: Any) -> ScenarioGenerator:
+    def from_options(cls, **options: Unpack[GeneratorOptions]) -> ScenarioGenerator:
         """A generator, with a hint for a misspelt option."""
         known_options(options, cls.option_names())
         return cls(**options)
@@ -198,7 +240,7 @@ class ScenarioGenerator:
         return unpack(worlds, 0, self, trace)
 
 
-def random_scenario(seed: int | None = None, **options: Any) -> Scenario:
+def random_scenario(seed: int | None = None, **options: Unpack[GeneratorOptions]) -> Scenario:
     """The instance that an environment with these options plays first after `reset(seed=seed)`.
 
     The options are the fields of `ScenarioGenerator`.

@@ -1,8 +1,11 @@
+from typing import get_type_hints
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from mec_env import InputError, random_scenario
+from mec_env.scenario import GeneratorOptions, ScenarioGenerator
 
 
 @pytest.mark.parametrize(
@@ -73,3 +76,8 @@ def test_demand_cycles_drifts_and_flashes():
 def test_bad_options_are_named(options, message):
     with pytest.raises(InputError, match=message):
         random_scenario(**options)
+
+
+def test_the_typed_options_are_the_generators_fields():
+    assert get_type_hints(GeneratorOptions) == get_type_hints(ScenarioGenerator)
+    assert not GeneratorOptions.__required_keys__
