@@ -1,4 +1,8 @@
-"""The model's formulas in plain NumPy, for bounds, solvers and checks of your own."""
+"""The model's formulas in plain NumPy, for writing your own solvers, bounds and tests.
+
+N is the number of nodes and S the number of services; docs/model.md derives the formulas. For a
+scenario with a demand trace, they use the first slot. Array arguments are not checked.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,17 @@ from mec_env.scenario import Scenario
 
 
 def subsets(services: int) -> Flags:
-    """(2**S, S): the set that each Discrete action stands for."""
+    """List every set of services, in the order of the environments' `Discrete` actions.
+
+    Args:
+        services: The number of services S, at most `MAX_LISTED_SERVICES` (12).
+
+    Returns:
+        A boolean array of shape (2**S, S). Row `a` holds service `s` if bit `s` of `a` is 1.
+
+    Raises:
+        InputError: If there are more than `MAX_LISTED_SERVICES` services.
+    """
     if services > MAX_LISTED_SERVICES:
         raise InputError(
             f"{services} services have too many sets to list; the limit is {MAX_LISTED_SERVICES}"
@@ -21,18 +35,45 @@ def subsets(services: int) -> Flags:
 
 
 def room_of(scenario: Scenario) -> Floats:
-    """Each node's storage, with the allowance for rounding in a sum of sizes."""
+    """Compute each node's storage capacity, enlarged by a relative 1e-9 to allow for rounding.
+
+    A set of services fits on a node if their sizes add up to no more than this.
+
+    Args:
+        scenario: The problem instance.
+
+    Returns:
+        Shape (N,), in GB.
+    """
     return scenario.node_storage_gb * (1.0 + FIT_TOLERANCE)
 
 
 def reach_of(scenario: Scenario) -> Floats:
-    """(N, S) arrivals of each node and its neighbours."""
+    """Compute the demand that each node can reach: its own arrivals plus its neighbours'.
+
+    This is an upper limit on the load that the node serves.
+
+    Args:
+        scenario: The problem instance.
+
+    Returns:
+        Shape (N, S), in tasks/s.
+    """
     nodes = range(scenario.num_nodes)
     return np.array([scenario.arrivals[scenario.neighbourhood(n)].sum(axis=0) for n in nodes])
 
 
 def cpu_weights(scenario: Scenario) -> Floats:
-    """(N, S) weights by which a node splits its CPU among what it caches."""
+    """Compute the weights in proportion to which a node divides its CPU among its cached services.
+
+    Args:
+        scenario: The problem instance.
+
+    Returns:
+        Shape (N, S). Under `cpu_sharing="equal"` they are all 1. Under "workload" they are the
+        work that the node can reach, `reach_of(scenario) * gcycles_per_task`, in gigacycles/s.
+        Otherwise they are the scenario's own array, which is read-only.
+    """
     if not isinstance(scenario.cpu_sharing, str):
         return scenario.cpu_sharing
     if scenario.cpu_sharing == "workload":
@@ -41,7 +82,16 @@ def cpu_weights(scenario: Scenario) -> Floats:
 
 
 def cpu_shares(weights: Floats, sets: ArrayLike) -> Floats:
-    """Each row's shares of the CPU. A set whose weights are all 0 shares it equally."""
+    """Compute the fraction of a node's CPU that is allotted to each service of a cached set.
+
+    Args:
+        weights: From `cpu_weights`: shape (K, S), or (S,) to use one node's for all sets.
+        sets: K sets of services, as zeros and ones of shape (K, S). A placement has K = N.
+
+    Returns:
+        Shape (K, S). A row adds up to 1, or is all 0 for the empty set. A set whose weights are
+        all 0 shares the CPU equally.
+    """
     cached = np.asarray(sets, np.float64)
     weighted = weights * cached
     weighted = np.where(weighted.sum(axis=1, keepdims=True) > 0, weighted, cached)
@@ -50,28 +100,72 @@ def cpu_shares(weights: Floats, sets: ArrayLike) -> Floats:
 
 
 def service_rates(scenario: Scenario, cache: ArrayLike) -> Floats:
-    """(N, S) service rates of a placement, in tasks/s."""
+    """Compute each edge queue's service rate, `CPU share * gcycles_per_s / gcycles_per_task`.
+
+    Args:
+        scenario: The problem instance.
+        cache: The placement, as zeros and ones of shape (N, S).
+
+    Returns:
+        Shape (N, S), in tasks/s; 0 where a service is not cached.
+    """
     shares = cpu_shares(cpu_weights(scenario), cache)
     return shares * scenario.gcycles_per_s[:, None] / scenario.gcycles_per_task
 
 
 def cloud_prices(scenario: Scenario) -> Floats:
-    """(S,) what outsourcing one task costs, in the units of a delay."""
+    """Compute the outsourcing cost of a task, as the extra delay that would cost as much.
+
+    A service with demand `A` that sends `x` tasks/s to the cloud adds `price * x / A` to the
+    objective, besides their time in the queue.
+
+    Args:
+        scenario: The problem instance.
+
+    Returns:
+        Shape (S,), in seconds: `outsourcing_weight * A` under `outsourcing="traffic"`, and
+        `outsourcing_weight` under "share".
+    """
     demand = scenario.arrivals.sum(axis=0)
     return scenario.outsourcing_weight * (demand if scenario.outsourcing == "traffic" else 1.0)
 
 
 def cloud_caps(scenario: Scenario) -> Floats:
-    """(S,) the most load that each service can send to the cloud."""
+    """Compute the largest load that each service can send to the cloud.
+
+    Args:
+        scenario: The problem instance.
+
+    Returns:
+        Shape (S,), in tasks/s: `cloud_rate - epsilon`, clipped to between 0 and the service's
+        demand.
+    """
     return np.clip(scenario.cloud_rate - scenario.epsilon, 0.0, scenario.arrivals.sum(axis=0))
 
 
 def per_task(scenario: Scenario) -> Floats:
-    """(S,) one over each service's demand, or 0 without any."""
+    """Compute the factor that turns a service's total delay into its mean delay per task.
+
+    Args:
+        scenario: The problem instance.
+
+    Returns:
+        Shape (S,): 1 / the service's demand in tasks/s, or 0 for a service without demand.
+    """
     demand = scenario.arrivals.sum(axis=0)
     return np.asarray((demand > 0) / np.where(demand > 0, demand, 1.0))
 
 
 def overload_costs(scenario: Scenario) -> Floats:
-    """(S,) the least that each service costs when it is overloaded."""
+    """Compute the base of the penalty for a service whose demand cannot all be served.
+
+    Such a service costs `base * (1 + unserved / demand)`, which is more than it costs in any
+    feasible schedule.
+
+    Args:
+        scenario: The problem instance.
+
+    Returns:
+        Shape (S,), in units of the objective: `1 / epsilon + max(lan_delay_s) + cloud price`.
+    """
     return 1.0 / scenario.epsilon + float(scenario.lan_delay_s.max()) + cloud_prices(scenario)
