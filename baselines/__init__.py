@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from baselines.agents.policy import ServicePolicy
     from baselines.evaluation.comparison import Comparison, compare
     from baselines.evaluation.suites import SUITES, load_suite
-    from baselines.solvers.exact.lagrangian import lagrangian_bound
+    from baselines.solvers.exact.lagrangian_bound import lagrangian_bound
     from baselines.training.run import Run
     from baselines.training.trainer import resume, train
 
@@ -29,7 +29,7 @@ _LATER = {
     "compare": "evaluation.comparison",
     "SUITES": "evaluation.suites",
     "load_suite": "evaluation.suites",
-    "lagrangian_bound": "solvers.exact.lagrangian",
+    "lagrangian_bound": "solvers.exact.lagrangian_bound",
     "Run": "training.run",
     "resume": "training.trainer",
     "train": "training.trainer",

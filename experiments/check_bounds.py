@@ -19,9 +19,9 @@ import numpy as np
 
 import baselines
 import mec_env
-from baselines.solvers.exact.local import EITHER, OVERLOADED, SERVED, LocalDual
-from baselines.solvers.exact.modes import modes_of
-from baselines.solvers.exact.pieces import cut, piecewise
+from baselines.solvers.exact.dual.decomposition import cut, piecewise
+from baselines.solvers.exact.dual.sparse_relaxation import EITHER, OVERLOADED, SERVED, LocalDual
+from baselines.solvers.exact.node_modes import modes_of
 from mec_env import Scenario
 
 GAP = 1e-6  # that of `exact`

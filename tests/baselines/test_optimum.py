@@ -8,9 +8,14 @@ import pytest
 
 import baselines
 import mec_env
-from baselines.solvers.exact import exact, lagrangian, local, modes, pieces, tree
-from baselines.solvers.exact.crews import crew_model
-from baselines.solvers.exact.linear import LinearModel
+from baselines.solvers.exact import exact
+from baselines.solvers.exact import lagrangian_bound as lagrangian
+from baselines.solvers.exact import node_modes as modes
+from baselines.solvers.exact.dual import branch_and_bound as tree
+from baselines.solvers.exact.dual import decomposition as pieces
+from baselines.solvers.exact.dual import sparse_relaxation as local
+from baselines.solvers.exact.milp.highs import LinearModel
+from baselines.solvers.exact.milp.set_partitioning import crew_model
 from experiments import build_suites
 from experiments.check_bounds import SPARSE, enumerated, part_verdict, piecewise_bound, verdict
 

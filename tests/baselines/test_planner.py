@@ -5,11 +5,11 @@ import pytest
 
 import baselines
 import mec_env
-from baselines.solvers.annealing.alone import plan_alone
-from baselines.solvers.annealing.local import cloud_marginals
+from baselines.solvers.annealing.no_links import plan_alone
 from baselines.solvers.annealing.planner import default_moves, improve
-from baselines.solvers.annealing.regions import _Search, parts_of, plan_by_regions
-from baselines.solvers.annealing.sketch import anneal_sketch, new_sketch
+from baselines.solvers.annealing.region_annealing import cloud_marginals
+from baselines.solvers.annealing.sparse_planner import _Search, parts_of, plan_by_regions
+from baselines.solvers.annealing.surrogate_routing import anneal_sketch, new_sketch
 from baselines.solvers.problem import Problem
 from mec_env import formulas, schedule
 from tests.helpers import all_placements, extreme_case, varied_case

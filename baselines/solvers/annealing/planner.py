@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-from baselines.solvers.annealing.alone import plan_alone
 from baselines.solvers.annealing.moves import propose
-from baselines.solvers.annealing.regions import parts_of, plan_by_regions
+from baselines.solvers.annealing.no_links import plan_alone
+from baselines.solvers.annealing.sparse_planner import parts_of, plan_by_regions
 from baselines.solvers.problem import Problem, SearchResult, begin_walk
 from baselines.solvers.search_state import Walk, try_move
 from mec_env import Scenario

@@ -9,15 +9,15 @@ import warnings
 import numpy as np
 
 from baselines.solvers.annealing.planner import planner
-from baselines.solvers.exact.crews import crew_model
-from baselines.solvers.exact.lagrangian import Dual, best_dual
-from baselines.solvers.exact.linear import PRECISION, ProofError
-from baselines.solvers.exact.local import LocalDual, is_local
-from baselines.solvers.exact.modes import can_list, modes_of
-from baselines.solvers.exact.pieces import cut, piecewise
-from baselines.solvers.exact.seats import SeatModel
-from baselines.solvers.exact.tangents import TangentModel
-from baselines.solvers.exact.tree import Tree
+from baselines.solvers.exact.dual.branch_and_bound import Tree
+from baselines.solvers.exact.dual.decomposition import cut, piecewise
+from baselines.solvers.exact.dual.sparse_relaxation import LocalDual, is_local
+from baselines.solvers.exact.lagrangian_bound import Dual, best_dual
+from baselines.solvers.exact.milp.highs import PRECISION, ProofError
+from baselines.solvers.exact.milp.outer_approximation import TangentModel
+from baselines.solvers.exact.milp.placement import SeatModel
+from baselines.solvers.exact.milp.set_partitioning import crew_model
+from baselines.solvers.exact.node_modes import can_list, modes_of
 from baselines.solvers.problem import Problem, SearchResult
 from mec_env import Scenario, schedule
 from mec_env.checks import Flags, Floats, number

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from baselines.solvers.annealing.local import cloud_marginals
+from baselines.solvers.annealing.region_annealing import cloud_marginals
 from baselines.solvers.problem import Problem, SearchResult
 from mec_env import Evaluator, formulas
 from mec_env.checks import Flags, Floats

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.solvers.annealing.forest import load_at
+from baselines.solvers.annealing.incremental_flow import load_at
 from baselines.solvers.annealing.moves import change_sets, step_from
 from baselines.solvers.search_state import Walk, loading_of
 from mec_env.checks import Floats

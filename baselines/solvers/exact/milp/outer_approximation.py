@@ -13,9 +13,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from baselines.solvers.exact.linear import PRECISION, Indices
-from baselines.solvers.exact.modes import SHORTFALL, Modes
-from baselines.solvers.exact.seats import SeatModel
+from baselines.solvers.exact.milp.highs import PRECISION, Indices
+from baselines.solvers.exact.milp.placement import SeatModel
+from baselines.solvers.exact.node_modes import SHORTFALL, Modes
 from mec_env import Scenario, Schedule
 from mec_env.checks import Flags, Floats
 from mec_env.formulas import cloud_caps, cloud_prices, overload_costs, service_rates

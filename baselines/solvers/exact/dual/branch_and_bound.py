@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.solvers.exact.linear import ProofError
-from baselines.solvers.exact.local import OVERLOADED, SERVED, LocalDual, Part
+from baselines.solvers.exact.dual.sparse_relaxation import OVERLOADED, SERVED, LocalDual, Part
+from baselines.solvers.exact.milp.highs import ProofError
 from mec_env.checks import Flags, Floats
 
 _MOST_BYTES = 2**30  # of the open parts

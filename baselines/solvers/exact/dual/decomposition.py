@@ -15,9 +15,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from baselines.solvers.exact.local import SERVED, LocalDual, Part
-from baselines.solvers.exact.modes import Integers, Modes
-from baselines.solvers.exact.tree import Tree
+from baselines.solvers.exact.dual.branch_and_bound import Tree
+from baselines.solvers.exact.dual.sparse_relaxation import SERVED, LocalDual, Part
+from baselines.solvers.exact.node_modes import Integers, Modes
 from mec_env import Scenario
 from mec_env.checks import Flags
 

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from baselines.solvers.annealing.planner import planner
-from baselines.solvers.exact.local import LocalDual, is_local
-from baselines.solvers.exact.modes import SHORTFALL, Modes, modes_of
+from baselines.solvers.exact.dual.sparse_relaxation import LocalDual, is_local
+from baselines.solvers.exact.node_modes import SHORTFALL, Modes, modes_of
 from baselines.solvers.problem import Problem
 from mec_env import Scenario, ScenarioLike, as_scenario, schedule
 from mec_env.checks import Flags, Floats

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from baselines.solvers.annealing import forest as trees
-from baselines.solvers.annealing.forest import (
+from baselines.solvers.annealing import incremental_flow as trees
+from baselines.solvers.annealing.incremental_flow import (
     Forest,
     disturb,
     end_trial,

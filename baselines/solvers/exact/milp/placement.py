@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from baselines.solvers.exact.linear import LinearModel
-from baselines.solvers.exact.modes import Modes
+from baselines.solvers.exact.milp.highs import LinearModel
+from baselines.solvers.exact.node_modes import Modes
 from mec_env import Scenario
 from mec_env.checks import Flags, Floats
 from mec_env.formulas import room_of

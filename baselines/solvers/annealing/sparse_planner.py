@@ -8,14 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from baselines.solvers.annealing.local import (
+from baselines.solvers.annealing.region_annealing import (
     anneal_region,
     cloud_marginals,
     new_forest,
     own_lists,
     plant,
 )
-from baselines.solvers.annealing.sketch import anneal_sketch, new_sketch
+from baselines.solvers.annealing.surrogate_routing import anneal_sketch, new_sketch
 from baselines.solvers.problem import Problem, SearchResult, begin_walk, typical_cost
 from mec_env import Scenario
 from mec_env.checks import Flags

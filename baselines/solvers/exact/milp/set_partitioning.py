@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from baselines.solvers.exact.lagrangian import Dual
-from baselines.solvers.exact.listing import CREW, MOST_SEATS, SEAT, list_crews
-from baselines.solvers.exact.modes import Modes
-from baselines.solvers.exact.seats import SeatModel
+from baselines.solvers.exact.lagrangian_bound import Dual
+from baselines.solvers.exact.milp.columns import CREW, MOST_SEATS, SEAT, list_crews
+from baselines.solvers.exact.milp.placement import SeatModel
+from baselines.solvers.exact.node_modes import Modes
 from mec_env import Evaluator, Scenario
 from mec_env.checks import Flags
 

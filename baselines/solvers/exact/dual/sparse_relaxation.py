@@ -8,9 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.solvers.exact.ascent import ascend, new_climb
-from baselines.solvers.exact.market import MODE, OFFER, SEAT, SERVICE, SITE, SLOT, Blur, Market
-from baselines.solvers.exact.modes import SHORTFALL, Integers, Modes, can_list
+from baselines.solvers.exact.dual.dual_function import (
+    MODE,
+    OFFER,
+    SEAT,
+    SERVICE,
+    SITE,
+    SLOT,
+    Blur,
+    Market,
+)
+from baselines.solvers.exact.dual.lbfgs import ascend, new_climb
+from baselines.solvers.exact.node_modes import SHORTFALL, Integers, Modes, can_list
 from mec_env import Scenario
 from mec_env.checks import Flags, Floats
 from mec_env.formulas import cloud_caps, cloud_prices, overload_costs, per_task, room_of

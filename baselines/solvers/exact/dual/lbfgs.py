@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.solvers.exact.market import Blur, Market, evaluate
+from baselines.solvers.exact.dual.dual_function import Blur, Market, evaluate
 from mec_env.compiled import Array, helper, kernel
 
 _MEMORY = 8

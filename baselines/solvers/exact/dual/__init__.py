@@ -1,0 +1,1 @@
+"""Lagrangian relaxations of the placement problem, and branch and bound on them."""

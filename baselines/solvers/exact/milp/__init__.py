@@ -1,0 +1,1 @@
+"""Mixed-integer linear programmes of the placement problem, solved by HiGHS."""
