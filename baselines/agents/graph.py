@@ -1,9 +1,13 @@
-"""A graph network with a vector for each service at each node, in plain torch.
+"""A recurrent message-passing network over the nodes and services, in plain torch.
 
-Each cell also holds a belief: the chance that it ends up cached. A layer works out what those
-beliefs would give every source (copies, capacity, demand that nobody covers), sends that back to
-the nodes that could serve it, and revises the vectors. The layers are applied over and over, so
-they can go on thinking while nodes decide. Time and memory grow with the cells and the links.
+It is a graph neural network (Gilmer et al., 2017) whose layers are applied again and again with
+the same weights, as in recurrent relational networks (Palm et al., 2018). A *cell* is one service
+at one node. Each has a hidden vector and a *belief*: the predicted probability that it ends up
+cached. A layer estimates from the beliefs what each source of tasks would be offered (copies,
+capacity, demand that no node covers), sends that to the nodes that could serve it, and updates the
+vectors. Time and memory grow with the cells and the links.
+
+`baselines.agents.generalist` decodes whole placements with it, and `GraphPolicy` single actions.
 """
 
 from __future__ import annotations
@@ -17,9 +21,9 @@ from baselines.agents.network import SET_SIZES
 from mec_env import GRAPH_FEATURES
 
 FIRST_PASSES = 3  # of the layers, before the first decision
-_SURE = 0.999  # the belief of a decided cell
+_MAX_BELIEF = 0.999  # a decided cell counts as this, which keeps log(1 - belief) finite
 _MESSAGE = 8  # numbers in each of the three kinds of message
-_OUTLOOK = 14
+_QUEUE_FEATURES = 14
 # What an episode adds to a problem. A network that plans whole placements never learns from these.
 EPISODE = ("cached", "acting", "waiting", "time_left", "edge_share", "log_cost")
 _PROBLEM = [index for index, name in enumerate(GRAPH_FEATURES) if name not in EPISODE]
@@ -47,29 +51,29 @@ class Graphs(NamedTuple):
         """(B, N, S): one feature."""
         return self.features[..., GRAPH_FEATURES.index(name)]
 
-    def spread(self, values: Tensor) -> Tensor:
+    def aggregate(self, values: Tensor) -> Tensor:
         """The sum of (B, N, ...) values over each node and its neighbours."""
         if values.requires_grad:
-            return cast(Tensor, _Spread.apply(values, self))  # type: ignore[no-untyped-call]
+            return cast(Tensor, _Aggregate.apply(values, self))  # type: ignore[no-untyped-call]
         rows = values.reshape(self.starts.shape[0], -1)
         return torch.embedding_bag(rows, self.members, self.starts)[0].view(values.shape)
 
 
-class _Spread(torch.autograd.Function):
+class _Aggregate(torch.autograd.Function):
     """Links run both ways, so the gradient is the same sum. Torch's own would sort the links."""
 
     @staticmethod
     def forward(context: Any, values: Tensor, graphs: Graphs) -> Tensor:
         context.graphs = graphs
-        return graphs.spread(values.detach())
+        return graphs.aggregate(values.detach())
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
-        return context.graphs.spread(gradients[0]), None
+        return context.graphs.aggregate(gradients[0]), None
 
 
-class Setting(NamedTuple):
-    """What stays the same while a network thinks: (B, N, S), in the observation's units."""
+class Encoding(NamedTuple):
+    """What stays the same from pass to pass: (B, N, S) values in the observation's units."""
 
     graphs: Graphs
     demand: Tensor
@@ -84,8 +88,8 @@ class Setting(NamedTuple):
     inputs: tuple[Tensor, ...]  # (B, N, S, width) for each layer
 
 
-class Thought(NamedTuple):
-    """Where a network has got to."""
+class HiddenState(NamedTuple):
+    """What one pass of the layers hands to the next."""
 
     hidden: Tensor  # (B, N, S, width)
     logits: Tensor  # (B, N, S) of the beliefs
@@ -96,24 +100,26 @@ class _Layer(nn.Module):
         super().__init__()
         self.send = nn.Linear(width, 2 * _MESSAGE)
         self.relay = nn.Linear(2 * _MESSAGE + 3, _MESSAGE)
-        self.mix = nn.Linear(width + 3 * _MESSAGE + _OUTLOOK, width, bias=False)
+        self.mix = nn.Linear(width + 3 * _MESSAGE + _QUEUE_FEATURES, width, bias=False)
         self.context = nn.Linear(2 * width, width, bias=False)
         self.out = nn.Linear(width, width)
         self.norm = nn.LayerNorm(width)
 
     def forward(
-        self, at: Setting, given: Tensor, hidden: Tensor, belief: Tensor, open_: Tensor
+        self, fixed: Encoding, given: Tensor, hidden: Tensor, belief: Tensor, undecided: Tensor
     ) -> Tensor:
-        """`open_` is 1 at the nodes that are yet to decide."""
+        """`undecided` is 1 at the nodes that are yet to decide."""
         with torch.no_grad():  # formulas, which have nothing to learn
-            from_nodes, outlook = _outlook(at, belief, open_)
+            sources, queues = _queue_features(fixed, belief, undecided)
         sent = self.send(hidden).unflatten(-1, (2, _MESSAGE))  # by the holders, and by all
-        sent = sent * torch.stack([belief, at.per_degree], -1)[..., None]
-        heard = (at.graphs.spread(sent) * from_nodes.scale[..., None]).flatten(-2)
-        asked = torch.relu(self.relay(torch.cat([heard, from_nodes.facts], -1)))
-        wanted = at.graphs.spread(asked * at.demand[..., None]) / (at.nearby[..., None] + 0.5)
-        node = torch.cat([hidden.mean(2), (hidden * outlook[..., :1]).sum(2)], -1)
-        mixed = self.mix(torch.cat([hidden, heard, wanted, outlook], -1))
+        sent = sent * torch.stack([belief, fixed.per_degree], -1)[..., None]
+        received = (fixed.graphs.aggregate(sent) * sources.scale[..., None]).flatten(-2)
+        replies = torch.relu(self.relay(torch.cat([received, sources.facts], -1)))
+        requested = fixed.graphs.aggregate(replies * fixed.demand[..., None]) / (
+            fixed.nearby[..., None] + 0.5
+        )
+        node = torch.cat([hidden.mean(2), (hidden * queues[..., :1]).sum(2)], -1)
+        mixed = self.mix(torch.cat([hidden, received, requested, queues], -1))
         mixed = mixed + given + self.context(node)[:, :, None]
         revised: Tensor = self.norm(hidden + self.out(torch.relu(mixed)))
         return revised
@@ -124,42 +130,44 @@ class _Sources(NamedTuple):
     facts: Tensor  # (B, N, S, 3)
 
 
-def _outlook(at: Setting, belief: Tensor, open_: Tensor) -> tuple[_Sources, Tensor]:
-    """What the beliefs mean for each source, and then for each queue: (B, N, S, _OUTLOOK)."""
-    claim, doubt = belief * at.weight, 1.0 - _SURE * belief
-    share = at.weight / (at.weight - claim + claim.sum(2, keepdim=True) + 1e-9)
-    rate = at.rate * share  # if it is cached
+def _queue_features(fixed: Encoding, belief: Tensor, undecided: Tensor) -> tuple[_Sources, Tensor]:
+    """Mean-field estimates of each source's supply, and of each queue's load and delay."""
+    claim, absent = belief * fixed.weight, 1.0 - _MAX_BELIEF * belief
+    share = fixed.weight / (fixed.weight - claim + claim.sum(2, keepdim=True) + 1e-9)
+    rate = fixed.rate * share  # if it is cached
     offered = belief * rate
-    sums = at.graphs.spread(torch.stack([doubt.log(), offered, belief, belief * open_], -1))
-    log_bare, supply, copies, unsure = sums.unbind(-1)
-    bare, supply = log_bare.exp(), supply + 1e-9
-    stranded = at.demand * bare
-    pushed = (at.demand - stranded) / supply
-    missed, use = at.graphs.spread(torch.stack([stranded, pushed], -1)).unbind(-1)
-    alone = missed / doubt  # the demand that only this node could cover
+    sums = fixed.graphs.aggregate(
+        torch.stack([absent.log(), offered, belief, belief * undecided], -1)
+    )
+    log_uncovered, supply, copies, pending = sums.unbind(-1)
+    uncovered, supply = log_uncovered.exp(), supply + 1e-9
+    stranded = fixed.demand * uncovered
+    pushed = (fixed.demand - stranded) / supply
+    missed, use = fixed.graphs.aggregate(torch.stack([stranded, pushed], -1)).unbind(-1)
+    alone = missed / absent  # the demand that only this node could cover
     # The load over the rate of the queues nearby: with this one, without it, and of `alone` on it.
     load, others = use * supply, supply - offered
-    uses = torch.stack(
+    utilisations = torch.stack(
         [load / (others + rate), load / (others + 0.05 * rate + 1e-9), alone / (rate + 1e-9)], -1
     ).clamp(0.0, 4.0)
-    spare = nn.functional.softplus(1.0 - uses, beta=10.0) + 0.02
-    waits = ((at.log_time - (share + 1e-3).log())[..., None] - spare.log()).clamp(-2.0, 8.0) / 2
+    spare = nn.functional.softplus(1.0 - utilisations, beta=10.0) + 0.02
+    waits = ((fixed.log_time - (share + 1e-3).log())[..., None] - spare.log()).clamp(-2.0, 8.0) / 2
     plain = [
         belief * share,
         belief,
-        (alone * at.cloud_time / 4).log1p() / 2,
-        (belief * at.size).sum(2, keepdim=True).clamp(max=2.0).expand_as(belief),
-        (stranded.mean(1, keepdim=True) / at.cloud_room).clamp(max=2.0).expand_as(belief),
-        open_.expand_as(belief),
-        unsure.log1p(),
+        (alone * fixed.cloud_time / 4).log1p() / 2,
+        (belief * fixed.size).sum(2, keepdim=True).clamp(max=2.0).expand_as(belief),
+        (stranded.mean(1, keepdim=True) / fixed.cloud_room).clamp(max=2.0).expand_as(belief),
+        undecided.expand_as(belief),
+        pending.log1p(),
         share,
     ]
     facts = torch.stack(
-        [bare, copies.log1p(), (supply / (at.nearby + 0.1)).clamp(max=20).log1p()], -1
+        [uncovered, copies.log1p(), (supply / (fixed.nearby + 0.1)).clamp(max=20).log1p()], -1
     )
     scale = torch.stack([1.0 / (copies + 0.5), torch.ones_like(copies)], -1)
-    outlook = torch.cat([torch.stack(plain, -1), uses.log1p() * 2, waits], -1)
-    return _Sources(scale, facts), outlook
+    queues = torch.cat([torch.stack(plain, -1), utilisations.log1p() * 2, waits], -1)
+    return _Sources(scale, facts), queues
 
 
 class GraphNetwork(nn.Module):
@@ -177,15 +185,15 @@ class GraphNetwork(nn.Module):
         self.value = nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, 1))
         nn.init.zeros_(self.episode.weight)
 
-    def setting(self, graphs: Graphs, in_episode: bool = False) -> Setting:
-        """Read the graphs."""
+    def encode(self, graphs: Graphs, in_episode: bool = False) -> Encoding:
+        """Embed the features, once for all passes. `in_episode` adds those of `EPISODE`."""
         column, features = graphs.column, graphs.features
         kept = column("cached") * column("loading_cost")
         own = torch.cat([features[..., _PROBLEM], torch.stack([kept, kept.sign()], -1)], -1)
         embedded = self.embed(own.clamp(-4.0, 4.0))
         if in_episode:
             embedded = embedded + self.episode(features[..., _EPISODE])
-        return Setting(
+        return Encoding(
             graphs,
             demand=column("demand").expm1(),
             nearby=column("nearby_demand").expm1(),
@@ -199,20 +207,25 @@ class GraphNetwork(nn.Module):
             inputs=self.inputs(torch.relu(embedded)).chunk(len(self.layers), -1),
         )
 
-    def think(
-        self, at: Setting, thought: Thought | None, sets: Tensor, open_: Tensor, passes: int = 1
-    ) -> Thought:
-        """Apply the layers some times. The nodes where (B, N, 1) `open_` is 0 have their `sets`."""
-        if thought is None:
-            thought = Thought(torch.zeros_like(at.inputs[0]), torch.full_like(sets, -1.5))
-        known, may = sets * (1.0 - open_), open_ * (at.size <= 1.0 + 1e-6)
-        for layer, given in passes * list(zip(self.layers, at.inputs, strict=True)):
-            belief = known + may * thought.logits.sigmoid()
-            hidden = layer(at, given, thought.hidden, belief, open_)
-            thought = Thought(hidden, 2.0 * self.believe(hidden)[..., 0] - 1.0)
-        return thought
+    def propagate(
+        self,
+        fixed: Encoding,
+        state: HiddenState | None,
+        sets: Tensor,
+        undecided: Tensor,
+        passes: int = 1,
+    ) -> HiddenState:
+        """Apply the layers `passes` times. Nodes where (B, N, 1) `undecided` is 0 have `sets`."""
+        if state is None:
+            state = HiddenState(torch.zeros_like(fixed.inputs[0]), torch.full_like(sets, -1.5))
+        known, may = sets * (1.0 - undecided), undecided * (fixed.size <= 1.0 + 1e-6)
+        for layer, given in passes * list(zip(self.layers, fixed.inputs, strict=True)):
+            belief = known + may * state.logits.sigmoid()
+            hidden = layer(fixed, given, state.hidden, belief, undecided)
+            state = HiddenState(hidden, 2.0 * self.believe(hidden)[..., 0] - 1.0)
+        return state
 
     def scores(self, hidden: Tensor, logits: Tensor) -> Tensor:
-        """(..., S, SET_SIZES) for some cells of a thought."""
+        """(..., S, SET_SIZES) scores of some cells of a state: one for each size of set."""
         scores: Tensor = 2.0 * self.score(hidden) + logits[..., None]
         return scores

@@ -21,14 +21,14 @@ from mec_env.formulas import MAX_LISTED_SERVICES
 def _decide(network: GraphNetwork, seen: Any, discrete: bool, masks: Any) -> tuple[Sets, Tensor]:
     """The acting node's choices, given the sets of those that have acted in this round."""
     graphs = Graphs.of(seen["features"], seen["links"])
-    acting, at = graphs.column("acting")[:, :, 0] > 0.5, network.setting(graphs, in_episode=True)
+    acting, at = graphs.column("acting")[:, :, 0] > 0.5, network.encode(graphs, in_episode=True)
     open_ = (graphs.column("waiting") + graphs.column("acting"))[..., :1].clamp(0.0, 1.0)
-    thought = network.think(at, None, graphs.column("cached"), open_, FIRST_PASSES)
+    state = network.propagate(at, None, graphs.column("cached"), open_, FIRST_PASSES)
     own = torch.arange(len(acting), device=acting.device), acting.byte().argmax(1)
-    scores = network.scores(thought.hidden[own], thought.logits[own])
+    scores = network.scores(state.hidden[own], state.logits[own])
     # The "improvement" still to come is the log of the objective now, less that at the end.
     log_objective = torch.logsumexp(2.0 * graphs.column("log_cost")[:, 0], 1, keepdim=True) - 3.0
-    values = network.value(thought.hidden.mean((1, 2))) + log_objective
+    values = network.value(state.hidden.mean((1, 2))) + log_objective
     return (ListedSets if discrete else BuiltSets)(scores, at.size[own], masks), values
 
 

@@ -20,7 +20,7 @@ def command(
     force: common.Force = False,
 ) -> None:
     """Train the policy generalist on a wide mix of networks. It takes over an hour."""
-    from baselines.agents.generalist.learning import STEPS, learn, new_network
+    from baselines.agents.generalist.training import STEPS, new_network, train
     from baselines.agents.pretrained import save_weights
     from baselines.episodes import torch_threads
 
@@ -29,7 +29,7 @@ def command(
     network = new_network(integer("seed", seed, 0, 2**63 - 1))
     with torch_threads(1), common.progress_bars() as report:
         report("learning", 0, total, "the planner goes first")
-        for step, loss in enumerate(learn(network, total, seed), 1):
+        for step, loss in enumerate(train(network, total, seed), 1):
             report("learning", step, total, f"loss {loss:.2f}")
             if step % _SAVE_EVERY == 1 or step == total:
                 save_weights(network, out)

@@ -10,36 +10,48 @@ from stable_baselines3 import PPO
 import baselines
 import mec_env
 from baselines.agents.generalist import dataset, imitation_loss
-from baselines.agents.generalist.learning import new_network
-from baselines.agents.generalist.policy import placements
+from baselines.agents.generalist.policy import generalist, placements
 from baselines.agents.generalist.rollout import Rollout, graphs_of
+from baselines.agents.generalist.training import new_network
 from baselines.agents.graph import Graphs
 from baselines.agents.pretrained import SHIPPED, load_weights
 from baselines.solvers.problem import Problem
 from mec_env import InputError
+from mec_env.formulas import room_of
 from tests.helpers import extreme_case, varied_case
 
 RADIUS = "mec_env:EdgeCacheRadius-v0"
 SPARSE = {"topology": "radius", "routing": "exact"}
 
 
+def problem_of(scenario, seed=0):
+    return Problem(scenario, np.zeros(scenario.shape, bool), 0.0, np.random.default_rng(seed))
+
+
 def graphs(*scenarios):
-    return graphs_of([Problem(one, np.zeros(one.shape, bool), 0.0, None) for one in scenarios])
+    return graphs_of([problem_of(one) for one in scenarios])
 
 
 def beliefs(network, *scenarios):
-    offer = Rollout(network, graphs(*scenarios), 1).offer()
-    return offer.logits.detach().numpy().reshape(len(scenarios), *scenarios[0].shape)
+    candidates = Rollout(network, graphs(*scenarios), 1).candidates()
+    return candidates.logits.detach().numpy().reshape(len(scenarios), *scenarios[0].shape)
 
 
-def test_spreading_and_its_gradient_are_those_of_a_dense_matrix():
+def played(name, env):
+    policy, seen, done = baselines.make_policy(name, env), env.reset(seed=0)[0], False
+    while not done:
+        seen, _, done, _, info = env.step(policy.predict(seen)[0])
+    return info["objective"]
+
+
+def test_aggregation_and_its_gradient_are_those_of_a_dense_matrix():
     scenarios = [mec_env.random_scenario(seed, **SPARSE) for seed in range(3)]
     linked = torch.zeros(3, 12, 12)
     for row, node in np.ndindex(3, 12):
         linked[row, node, scenarios[row].neighbourhood(node).tolist()] = 1
     values, weights = torch.rand(2, 3, 12, 5, generator=torch.Generator().manual_seed(0))
     values.requires_grad_()
-    ours, dense = graphs(*scenarios).spread(values), linked @ values
+    ours, dense = graphs(*scenarios).aggregate(values), linked @ values
     torch.testing.assert_close(ours, dense)
     torch.testing.assert_close(
         *(torch.autograd.grad((x * weights).sum(), values) for x in (ours, dense))
@@ -55,7 +67,7 @@ def test_the_network_is_indifferent_to_order_and_to_the_rest_of_a_batch():
     seen, nodes, services = mec_env.graph_of(scenario), rng.permutation(12), rng.permutation(8)
     features = torch.from_numpy(seen["features"][nodes][:, services])
     shuffled = Graphs.of(features[None], torch.from_numpy(nodes.argsort()[seen["links"]])[None])
-    logits = Rollout(network, shuffled, 1).offer().logits.detach()
+    logits = Rollout(network, shuffled, 1).candidates().logits.detach()
     np.testing.assert_allclose(logits, beliefs(network, scenario)[0][nodes][:, services], atol=1e-4)
 
 
@@ -63,8 +75,10 @@ def test_the_network_is_indifferent_to_order_and_to_the_rest_of_a_batch():
 def test_any_scale_gives_finite_beliefs_and_sets_that_fit(case):
     network = load_weights(kind="graph")
     for seed in range(30):
-        assert np.isfinite(beliefs(network, case(seed)[0])).all()
-        assert np.isfinite(baselines.solve("generalist", case(seed)[0]).objective)
+        scenario = case(seed)[0]
+        assert np.isfinite(beliefs(network, scenario)).all()
+        caches = placements(network, problem_of(scenario), 3)
+        assert (caches @ scenario.service_storage_gb <= room_of(scenario)).all()
 
 
 def test_a_set_that_is_a_hair_too_large_is_not_taken():
@@ -73,15 +87,14 @@ def test_a_set_that_is_a_hair_too_large_is_not_taken():
     for room, cached in ((100, 2), (100 - 1e-5, 1)):
         options = {"service_storage_gb": 50, "node_storage_gb": room}
         scenario = mec_env.random_scenario(0, nodes=1, services=2, **options)
-        problem = Problem(scenario, np.zeros((1, 2), bool), 0.0, np.random.default_rng(0))
-        assert placements(greedy, problem, 1).sum() == cached
+        assert placements(greedy, problem_of(scenario), 1).sum() == cached
 
 
 @pytest.mark.parametrize(
-    ("suite", "most"), [("default", 0.03), ("clusters", 0.08), ("radius", 0.08)]
+    ("suite", "most"), [("default", 0.01), ("clusters", 0.05), ("radius", 0.035)]
 )
 def test_the_shipped_weights_come_near_the_optimum(suite, most):
-    assert SHIPPED.with_name("generalist.safetensors").stat().st_size < 2e6
+    assert SHIPPED.with_name("generalist.safetensors").stat().st_size < 1e6
     instances = baselines.load_suite(suite)[:12]
     gaps = [
         baselines.solve("generalist", one.scenario).objective / one.best - 1 for one in instances
@@ -89,13 +102,34 @@ def test_the_shipped_weights_come_near_the_optimum(suite, most):
     assert 0 <= np.mean(gaps) < most
 
 
-def test_samples_and_polish_help_and_are_counted():
+def test_the_cheapest_of_several_different_samples_is_taken():
+    network, winners = load_weights(kind="graph"), set()
+    for seed in range(4):
+        scenario = mec_env.random_scenario(seed, **SPARSE)
+        caches = placements(network, problem_of(scenario), 8)
+        costs = [mec_env.schedule(scenario, cache).objective for cache in caches]
+        found = generalist(problem_of(scenario), network, 0, 8)
+        np.testing.assert_array_equal(found.cache, caches[np.argmin(costs)])
+        assert len(np.unique(caches, axis=0)) > 4
+        assert found.evaluations == 9
+        winners.add(np.argmin(costs))
+    assert len(winners) > 1
+
+
+def test_polish_starts_from_the_networks_placement_and_is_counted():
     scenario = mec_env.random_scenario(1, nodes=30, side_m=160, **SPARSE)
-    one, four = (baselines.solve("generalist", scenario, samples=count) for count in (1, 4))
-    polished = baselines.solve("generalist:samples=4,polish=5000", scenario)
-    assert polished.objective < four.objective <= one.objective
-    assert (one.evaluations, four.evaluations) == (1, 5)
-    assert polished.evaluations > 2500
+    alone = baselines.solve("generalist:samples=1", scenario)
+    brief, long = (
+        baselines.solve("generalist", scenario, samples=1, polish=moves) for moves in (10, 20_000)
+    )
+    assert long.objective < 0.995 * alone.objective
+    assert brief.objective <= alone.objective
+    assert alone.objective < 0.8 * baselines.solve("planner:moves=10", scenario).objective
+    assert alone.evaluations == 1 < brief.evaluations < 100 < 10_000 < long.evaluations
+
+
+def test_bad_options_are_refused():
+    scenario = mec_env.random_scenario(0)
     with pytest.raises(InputError, match="polish is -1"):
         baselines.solve("generalist", scenario, polish=-1)
     with pytest.raises(InputError, match='holds the network "service"'):
@@ -105,12 +139,13 @@ def test_samples_and_polish_help_and_are_counted():
 def test_nothing_is_loaded_at_a_ruinous_price():
     scenario = mec_env.random_scenario(0, slots=2, loading_price=1.0, **SPARSE)
     assert not baselines.solve("generalist", scenario, samples=1).caches.any()
+    assert baselines.solve("generalist", scenario.replace(loading_price=1e-5)).caches.any(2).all()
 
 
 def test_several_nodes_decide_in_a_pass_but_no_neighbours():
     scenario = mec_env.random_scenario(0, nodes=200, side_m=400, **SPARSE)
     rollout = Rollout(load_weights(kind="graph"), graphs(scenario), 40)
-    deciding = set(rollout.surest(rollout.offer()).tolist())
+    deciding = set(rollout.most_confident(rollout.candidates()).tolist())
     assert len(deciding) == 5
     assert all(deciding & set(scenario.neighbourhood(node)) == {node} for node in deciding)
 
@@ -134,14 +169,18 @@ def test_a_users_dict_with_features_is_no_graph():
     env = gymnasium.make("mec_env:EdgeCacheSmall-v0")
     space = gymnasium.spaces.Dict(features=env.observation_space)
     env = gymnasium.wrappers.TransformObservation(env, lambda seen: {"features": seen}, space)
-    assert baselines.make_policy("ice", env).predict(env.reset(seed=0)[0])[0].shape == ()
+    assert played("greedy", env) == pytest.approx(
+        baselines.solve("greedy:cooperate=true", env.unwrapped.scenario).objective
+    )
     with pytest.raises(InputError, match="Pipeline"):
         baselines.solve(PPO("MultiInputPolicy", env), env.unwrapped.scenario)
 
 
 def test_a_search_plays_in_the_graph_view():
     env = gymnasium.make(RADIUS, observation="graph")
-    assert baselines.make_policy("generalist", env).predict(env.reset(seed=0)[0])[0].shape == ()
+    assert played("generalist:samples=1", env) == pytest.approx(
+        baselines.solve("generalist:samples=1", env.unwrapped.scenario).objective
+    )
 
 
 @pytest.mark.slow
@@ -166,11 +205,13 @@ def test_the_generalists_command_learns_and_overwrites_nothing(cli, monkeypatch)
     monkeypatch.setattr(imitation_loss, "_CELLS", 160)
     assert cli("train-generalist", "--steps", 150, "--out", "own.safetensors")[0] == 0
     assert "--force" in cli("train-generalist", "--out", "own.safetensors")[2]
-    lessons = dataset.course(1, 0)[4, 4][:40]
-    plans = torch.from_numpy(np.array([lesson.plan for lesson in lessons])).float().flatten(0, 1)
+    samples = dataset.generate(1, 0)[4, 4][:40]
+    plans = torch.from_numpy(np.array([sample.plan for sample in samples])).float().flatten(0, 1)
     before, after = (
         torch.nn.functional.binary_cross_entropy_with_logits(
-            Rollout(network, graphs_of([lesson.problem for lesson in lessons]), 1).offer().logits,
+            Rollout(network, graphs_of([sample.problem for sample in samples]), 1)
+            .candidates()
+            .logits,
             plans,
         )
         for network in (new_network(0), load_weights("own.safetensors", "graph"))

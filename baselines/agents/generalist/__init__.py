@@ -1,1 +1,5 @@
-"""The `generalist` policy: its weights, how it decides, and what and how it learnt."""
+"""The `generalist` policy: one graph network that builds placements for any scenario.
+
+`policy` is the solver and `rollout` its decoding. `dataset`, `imitation_loss` and `training` make
+its weights.
+"""

@@ -1,4 +1,4 @@
-"""The wide mix of problems that the generalist learns from, all of the training split."""
+"""The generalist's training data: random problems of the training split, solved by the planner."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ SHAPES = {
 }
 _SMALL = {"full": 0.36, "clusters": 0.14, "radius": 0.37, "tree": 0.12, "none": 0.01}
 _LARGE = {"full": 0.08, "clusters": 0.04, "radius": 0.68, "tree": 0.2, "none": 0.0}
-_NODES, _MOVES_PER_NODE = 20_000, 1_500  # in a part of the course
+_NODES, _MOVES_PER_NODE = 20_000, 1_500  # in one part of the dataset
 
 
 class Sample(NamedTuple):
@@ -41,7 +41,7 @@ class Sample(NamedTuple):
     plan: Flags
 
 
-def _spread(rng: np.random.Generator, low: float, high: float) -> float:
+def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
@@ -61,7 +61,7 @@ def _uneven(rng: np.random.Generator, scenario: Scenario) -> Scenario:
     nodes, services = scenario.shape
     arrivals = scenario.arrivals.copy()
     if rng.random() < 0.6:
-        arrivals *= rng.gamma(_spread(rng, 0.7, 5), size=(nodes, 1))
+        arrivals *= rng.gamma(_log_uniform(rng, 0.7, 5), size=(nodes, 1))
         arrivals[1:][rng.random(nodes - 1) < rng.choice([0, 0.15])] = 0
     if rng.random() < 0.5:
         arrivals *= np.exp(rng.normal(0, rng.uniform(0.3, 2.5), services))
@@ -78,17 +78,17 @@ def draw(rng: np.random.Generator, nodes: int, services: int) -> Scenario:
         "topology": "full" if kind == "tree" else kind,
         "routing": "exact" if usual or rng.random() < 0.9 else "pooled",
         "clusters": max(1, round(nodes / (4 if usual else rng.uniform(2, 8)))),
-        "side_m": math.sqrt(nodes / 12) * 100 * (1 if usual else _spread(rng, 0.6, 1.7)),
+        "side_m": math.sqrt(nodes / 12) * 100 * (1 if usual else _log_uniform(rng, 0.6, 1.7)),
         "arrival_rate": 200 if kind == "full" and rng.random() < 0.55 else 100,
         "core_mbps": 160 * max(1, nodes / 12),
     }
     if nodes > 16 and sparse:  # it stands for a piece of a larger network, which has less border
         options["side_m"] *= 0.95
     if (nodes > 16 and sparse) or (not usual and rng.random() < 0.5):
-        options["outsourcing_weight"] = 6e-4 * _spread(rng, 40, 200) / nodes
+        options["outsourcing_weight"] = 6e-4 * _log_uniform(rng, 40, 200) / nodes
     if not usual:
         options |= {
-            "arrival_rate": _spread(rng, 15, 280) if rng.random() < 0.6 else 100,
+            "arrival_rate": _log_uniform(rng, 15, 280) if rng.random() < 0.6 else 100,
             "skew": rng.uniform(0, 2) if rng.random() < 0.4 else 0.5,
             "shared_popularity": rng.random() < 0.4,
             "cpu_sharing": "workload" if rng.random() < 0.08 else "equal",
@@ -97,31 +97,34 @@ def draw(rng: np.random.Generator, nodes: int, services: int) -> Scenario:
         for name in ("node_storage_gb", "gcycles_per_s", "lan_delay_s", "core_mbps"):
             if rng.random() < 0.15:
                 ends = np.ravel(options.get(name, getattr(ScenarioGenerator, name)))[[0, -1]]
-                options[name] = (ends[0] * _spread(rng, 0.2, 1), ends[1] * _spread(rng, 1, 2.5))
+                options[name] = (
+                    ends[0] * _log_uniform(rng, 0.2, 1),
+                    ends[1] * _log_uniform(rng, 1, 2.5),
+                )
     scenario = ScenarioGenerator(nodes, services, **options, split="train")(rng)
     if kind == "tree":
         scenario = scenario.replace(links=_tree(rng, nodes))
     return _uneven(rng, scenario) if not usual and rng.random() < 0.7 else scenario
 
 
-def _lessons(seed: list[int], nodes: int, services: int) -> Iterator[Sample]:
+def _samples(seed: list[int], nodes: int, services: int) -> Iterator[Sample]:
     """Planned problems without end. Some follow the last, with new demand and a loading price."""
     rng = np.random.default_rng(seed)
     while True:
         problem = Problem(draw(rng, nodes, services), np.zeros((nodes, services), np.bool_), 0, rng)
         for _ in range(rng.choice([1, 3], p=[0.92, 0.08])):
             moves = _MOVES_PER_NODE * nodes * (2 if nodes > 16 else 1)
-            yield (lesson := Sample(problem, planner(problem, moves).cache))
+            yield (sample := Sample(problem, planner(problem, moves).cache))
             drift = rng.normal(0, 0.4, services) + rng.normal(0, 0.2, (nodes, 1))
             moved = problem.scenario.replace(arrivals=problem.scenario.arrivals * np.exp(drift))
-            start = lesson.plan & (rng.random() < 0.85)
-            problem = Problem(moved, start, _spread(rng, 4e-6, 1e-4) * 12 / nodes, rng)
+            start = sample.plan & (rng.random() < 0.85)
+            problem = Problem(moved, start, _log_uniform(rng, 4e-6, 1e-4) * 12 / nodes, rng)
 
 
-def course(seed: int, part: int) -> dict[tuple[int, int], list[Sample]]:
-    """One part of what the generalist learns from, by shape."""
+def generate(seed: int, part: int) -> dict[tuple[int, int], list[Sample]]:
+    """One part of the dataset, by shape."""
     counts = {shape: math.ceil(share * _NODES / shape[0]) for shape, share in SHAPES.items()}
     return {
-        shape: list(itertools.islice(_lessons([seed, part, *shape], *shape), count))
+        shape: list(itertools.islice(_samples([seed, part, *shape], *shape), count))
         for shape, count in counts.items()
     }

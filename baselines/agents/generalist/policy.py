@@ -1,4 +1,8 @@
-"""The `generalist` policy."""
+"""The `generalist` policy: a learnt construction heuristic, with greedy or sampled decoding.
+
+The network builds some placements, and the scheduler picks the cheapest, as in Kool et al. (2019).
+The planner's simulated annealing may then polish it.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,7 @@ from mec_env.checks import Flags, integer
 from mec_env.formulas import room_of
 
 _PASSES = 100  # at most; a larger network has several nodes decide in each
-# To pay for several samples, the last nodes decide together if each is this sure of its set.
+# To pay for several samples, the last nodes decide together if each set is this probable.
 _LAST, _CERTAIN = 12, 0.6
 _CELLS, _MOST_SAMPLES = 480, 16  # by default, as many samples as make up that many cells
 
@@ -30,13 +34,13 @@ def placements(network: GraphNetwork, problem: Problem, samples: int) -> Flags:
     graphs = graphs_of([problem], copies=samples)
     rollout = Rollout(network, graphs, min(problem.scenario.num_nodes, _PASSES))
     while rollout.nodes_left:
-        offer = rollout.offer()
+        candidates = rollout.candidates()
         certain = _CERTAIN if samples > 1 and rollout.nodes_left <= _LAST else math.inf
-        codes, deciding = offer.choices.mode(), rollout.surest(offer, certain)
+        codes, deciding = candidates.choices.mode(), rollout.most_confident(candidates, certain)
         if samples > 1:
-            drawn = offer.choices.get_actions(generator=generator)
+            drawn = candidates.choices.get_actions(generator=generator)
             codes[rollout.nodes_left :] = drawn[rollout.nodes_left :]
-        rollout.decide(offer.rows[deciding], offer.sets(codes)[deciding])
+        rollout.decide(candidates.rows[deciding], candidates.sets(codes)[deciding])
     return _fitting(problem, rollout.sets.numpy() > 0.5)
 
 

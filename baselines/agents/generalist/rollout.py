@@ -1,4 +1,9 @@
-"""Deciding a whole placement: the network thinks, the surest nodes decide, and so on."""
+"""Autoregressive decoding of a placement, most confident node first.
+
+After each pass of the network, the node whose likeliest set has the highest probability fixes its
+cache, and the next pass sees that. On a large network several nodes do so in each pass. The order
+is known as easy-first decoding (Goldberg and Elhadad, 2010).
+"""
 
 from __future__ import annotations
 
@@ -10,7 +15,7 @@ import torch
 from torch import Tensor
 
 from baselines.agents.distributions import ListedSets
-from baselines.agents.graph import FIRST_PASSES, GraphNetwork, Graphs, Setting, Thought
+from baselines.agents.graph import FIRST_PASSES, Encoding, GraphNetwork, Graphs, HiddenState
 from baselines.agents.network import SET_SIZES
 from baselines.solvers.problem import Problem
 from mec_env import graph_of
@@ -27,8 +32,8 @@ def graphs_of(problems: list[Problem], copies: int = 1) -> Graphs:
     return Graphs.of(torch.from_numpy(features), torch.from_numpy(links))
 
 
-class Offer(NamedTuple):
-    """What the K open nodes of all graphs would do now. Only their likeliest services count."""
+class Candidates(NamedTuple):
+    """The sets that the K undecided nodes of all graphs may take, of their likeliest services."""
 
     rows: Tensor  # (K,) of B * N
     logits: Tensor  # (K, S) of the beliefs
@@ -46,61 +51,63 @@ class Offer(NamedTuple):
 
 
 class Rollout:
-    """Placements in the making, in `passes` steps whatever the number of nodes."""
+    """A batch of partial placements, completed in `passes` passes whatever the number of nodes."""
 
     def __init__(self, network: GraphNetwork, graphs: Graphs, passes: int) -> None:
         self.network, self.graphs, self.passes_left = network, graphs, passes
         self.sets = torch.zeros(graphs.features.shape[:3])
-        self.open = torch.ones(*self.sets.shape[:2], 1)
+        self.undecided = torch.ones(*self.sets.shape[:2], 1)
         self.nodes_left = self.sets.shape[1]
-        self.thought: Thought | None = None
-        self._setting: Setting | None = None
+        self.state: HiddenState | None = None
+        self._encoding: Encoding | None = None
 
-    def forget(self) -> None:
-        """Cut the gradient's way back, as the weights are about to change."""
-        self._setting = None
-        if self.thought is not None:
-            self.thought = Thought(*(part.detach() for part in self.thought))
+    def detach(self) -> None:
+        """Truncate backpropagation here, as the weights are about to change."""
+        self._encoding = None
+        if self.state is not None:
+            self.state = HiddenState(*(part.detach() for part in self.state))
 
-    def offer(self, including: Tensor | None = None) -> Offer:
-        """Think once more. The members of (B, N, S) `including` are offered in any case."""
-        self._setting = at = self._setting or self.network.setting(self.graphs)
-        passes = FIRST_PASSES if self.thought is None else 1
-        self.thought = thought = self.network.think(at, self.thought, self.sets, self.open, passes)
-        rows = self.open.flatten().nonzero()[:, 0]
-        hidden, logits, sizes = (part.flatten(0, 1)[rows] for part in (*thought, at.size))
+    def candidates(self, including: Tensor | None = None) -> Candidates:
+        """Run one more pass. The members of (B, N, S) `including` are always candidates."""
+        self._encoding = fixed = self._encoding or self.network.encode(self.graphs)
+        passes = FIRST_PASSES if self.state is None else 1
+        self.state = state = self.network.propagate(
+            fixed, self.state, self.sets, self.undecided, passes
+        )
+        rows = self.undecided.flatten().nonzero()[:, 0]
+        hidden, logits, sizes = (part.flatten(0, 1)[rows] for part in (*state, fixed.size))
         rank = logits.detach() - 100.0 * (sizes > 1.0 + 1e-6)
         if including is not None:
             rank = rank + 1000.0 * including.flatten(0, 1)[rows]
         services = rank.topk(min(SET_SIZES, rank.shape[1]), sorted=False).indices
         scores = self.network.scores(hidden, logits)
         scores = scores.gather(1, services[..., None].expand(-1, -1, SET_SIZES))
-        return Offer(rows, logits, services, ListedSets(scores, sizes.gather(1, services)))
+        return Candidates(rows, logits, services, ListedSets(scores, sizes.gather(1, services)))
 
-    def surest(self, offer: Offer, certain: float = math.inf) -> Tensor:
-        """The positions in an offer of this pass's deciders, as many in each graph.
+    def most_confident(self, candidates: Candidates, certain: float = math.inf) -> Tensor:
+        """The positions among the candidates of the nodes that decide now, as many in each graph.
 
         Neighbours that decide together may take the same service, so those come first that are
-        surer than all within two links, and then within one. More decide if their likeliest sets
-        have a chance above `certain`.
+        more confident than all within two links, and then within one. More decide if their
+        likeliest sets have a probability above `certain`.
         """
-        sure = offer.choices.logits.detach().amax(1).clamp(min=-50.0).numpy()
+        confidence = candidates.choices.logits.detach().amax(1).clamp(min=-50.0).numpy()
         count = math.ceil(self.nodes_left / self.passes_left)
         if count > 1:
-            best, own = np.full(len(self.graphs.starts), -np.inf, np.float32), sure
-            best[offer.rows] = own
+            best, own = np.full(len(self.graphs.starts), -np.inf, np.float32), confidence
+            best[candidates.rows] = own
             for _ in range(2):
                 best = np.maximum.reduceat(best[self.graphs.members], self.graphs.starts.numpy())
-                sure = sure + 100.0 * (own >= best[offer.rows])
+                confidence = confidence + 100.0 * (own >= best[candidates.rows])
         else:
-            chances = np.exp(sure).reshape(-1, self.nodes_left)
+            chances = np.exp(confidence).reshape(-1, self.nodes_left)
             count = max(int((chances > certain).sum(axis=1).min()), 1)
-        order = np.argsort(-sure.reshape(-1, self.nodes_left), kind="stable")[:, :count]
+        order = np.argsort(-confidence.reshape(-1, self.nodes_left), kind="stable")[:, :count]
         return torch.from_numpy(order + self.nodes_left * np.arange(len(order))[:, None]).flatten()
 
     def decide(self, rows: Tensor, sets: Tensor) -> None:
         """End the pass by giving some rows their sets."""
         self.sets = self.sets.flatten(0, 1).index_copy(0, rows, sets).view_as(self.sets)
-        self.open = self.open.flatten().index_fill(0, rows, 0.0).view_as(self.open)
+        self.undecided = self.undecided.flatten().index_fill(0, rows, 0.0).view_as(self.undecided)
         self.nodes_left -= len(rows) // len(self.sets)
         self.passes_left -= 1

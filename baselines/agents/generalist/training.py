@@ -1,4 +1,8 @@
-"""Training the generalist: it imitates the planner on the mix, deciding in its own order."""
+"""Training the generalist by behaviour cloning of the planner.
+
+Gradients flow through a few passes at a time (truncated backpropagation through time), so several
+batches are under way at once and take turns.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +11,13 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from baselines.agents.generalist.dataset import SHAPES, Sample, course
+from baselines.agents.generalist.dataset import SHAPES, Sample, generate
 from baselines.agents.generalist.imitation_loss import TeacherForcedRollout, batch_size
 from baselines.agents.graph import GraphNetwork
 from mec_env import InputError
 
 STEPS = 36_000
-_PART_STEPS = 2_000  # before the planner adds a part to the course
+_PART_STEPS = 2_000  # before the planner adds a part to the dataset
 _LEARNING_RATE = 2.5e-3
 _STREAMS, _PASSES = 8, 4  # batches that are under way, and the passes of one in a step
 _REVEALED = 0.2  # the share of batches that begin with some nodes decided
@@ -47,21 +51,21 @@ def _optimizers(network: GraphNetwork) -> list[torch.optim.Optimizer]:
     ]
 
 
-def learn(network: GraphNetwork, steps: int, seed: int) -> Iterator[float]:
+def train(network: GraphNetwork, steps: int, seed: int) -> Iterator[float]:
     """Train a network in place. Yields each step's loss."""
     rng, optimizers = np.random.default_rng(seed), _optimizers(network)
-    lessons: dict[tuple[int, int], list[Sample]] = {}
+    samples: dict[tuple[int, int], list[Sample]] = {}
     streams: dict[int, TeacherForcedRollout] = {}
     for step in range(steps):
         if step % _PART_STEPS == 0:
-            for shape, more in course(seed, step // _PART_STEPS).items():
-                lessons.setdefault(shape, []).extend(more)
+            for shape, more in generate(seed, step // _PART_STEPS).items():
+                samples.setdefault(shape, []).extend(more)
         if step % _STREAMS not in streams or not streams[step % _STREAMS].nodes_left:
-            chances = np.array([SHAPES[shape] * shape[1] ** 0.5 for shape in lessons])
-            shape = list(lessons)[rng.choice(len(lessons), p=chances / chances.sum())]
-            picks = rng.integers(len(lessons[shape]), size=batch_size(shape))
+            chances = np.array([SHAPES[shape] * shape[1] ** 0.5 for shape in samples])
+            shape = list(samples)[rng.choice(len(samples), p=chances / chances.sum())]
+            picks = rng.integers(len(samples[shape]), size=batch_size(shape))
             streams[step % _STREAMS] = new = TeacherForcedRollout(
-                network, [lessons[shape][at] for at in picks]
+                network, [samples[shape][at] for at in picks]
             )
             if rng.random() < _REVEALED:
                 new.reveal(rng)
