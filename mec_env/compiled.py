@@ -17,7 +17,9 @@ from mec_env.kernels.layout import Array, Record, World, Worlds, record, view
 from mec_env.kernels.placement import assign, commit, copy_set, fits, resolve, rollback
 from mec_env.kernels.service import solve
 from mec_env.kernels.streams import below, stream_key, uniform
-from mec_env.kernels.waterfill import fill, set_pipe
+from mec_env.kernels.waterfill import fill, load_at_price, set_queue
+
+set_pipe = set_queue  # its name in earlier releases
 
 __all__ = [
     "Array",
@@ -33,10 +35,12 @@ __all__ = [
     "fits",
     "helper",
     "kernel",
+    "load_at_price",
     "record",
     "resolve",
     "rollback",
     "set_pipe",
+    "set_queue",
     "small",
     "solve",
     "stream_key",

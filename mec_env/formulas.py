@@ -7,7 +7,7 @@ scenario with a demand trace, they use the first slot. Array arguments are not c
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from mec_env.checks import Flags, Floats, InputError
 from mec_env.kernels.layout import FIT_TOLERANCE
@@ -110,7 +110,38 @@ def service_rates(scenario: Scenario, cache: ArrayLike) -> Floats:
         Shape (N, S), in tasks/s; 0 where a service is not cached.
     """
     shares = cpu_shares(cpu_weights(scenario), cache)
-    return shares * scenario.gcycles_per_s[:, None] / scenario.gcycles_per_task
+    return rates_at_shares(scenario, np.arange(scenario.num_nodes), shares)
+
+
+def rates_at_shares(scenario: Scenario, nodes: int | NDArray[np.int64], shares: Floats) -> Floats:
+    """The service rates that shares of a node's CPU give.
+
+    Args:
+        scenario: The instance.
+        nodes: (K,) the node of each row of `shares`, or one node for all rows.
+        shares: (K, S) each service's share of the CPU, or (K, 1) the same share for all.
+
+    Returns:
+        (K, S) service rates, in tasks/s.
+    """
+    return np.asarray(shares * scenario.gcycles_per_s[nodes, None] / scenario.gcycles_per_task)
+
+
+def load_at_price(rate: Floats, price: Floats, cap: Floats) -> Floats:
+    """The load at which an M/M/1 queue's marginal cost, rate / (rate - load)^2, is a price.
+
+    That load maximises the queue's profit, price * load - load / (rate - load).
+
+    Args:
+        rate: Service rates, in tasks/s. The three arguments are broadcast together.
+        price: What serving one task is worth, in seconds.
+        cap: The most load, in tasks/s.
+
+    Returns:
+        rate - sqrt(rate / price) in tasks/s, but at most `cap` and at least 0.
+    """
+    load = rate - np.sqrt(rate / np.maximum(price, 1e-100))
+    return np.asarray(np.maximum(np.minimum(load, cap), 0.0))
 
 
 def cloud_prices(scenario: Scenario) -> Floats:

@@ -18,7 +18,7 @@ import math
 
 from mec_env.kernels.jit import helper, small
 from mec_env.kernels.layout import Array, World
-from mec_env.kernels.waterfill import fill, set_pipe
+from mec_env.kernels.waterfill import fill, set_queue
 
 GAP = 1e-10  # of the sources' total bill
 NOISE = 1e-12  # of a price or a flow
@@ -32,7 +32,7 @@ def _rate(world: World, service: int, sink: int) -> float:
 
 
 @small
-def _toll(world: World, service: int, source: int, sink: int) -> float:
+def _arc_cost(world: World, service: int, source: int, sink: int) -> float:
     """What one task pays on an arc."""
     if sink == world.head["nodes"]:
         return float(world.services[service]["cloud_price"])
@@ -87,7 +87,7 @@ def _index_arcs(world: World, arcs: Array, count: int) -> None:
 
 
 @helper
-def _walk(world: World, service: int, root: int) -> int:
+def _list_tree(world: World, service: int, root: int) -> int:
     """List a tree breadth first in "order", with prices relative to its root. Returns its size."""
     nodes, arcs, vertices = world.head["nodes"], world.arcs[0, service], world.vertices
     vertices[0]["order"] = root
@@ -105,11 +105,11 @@ def _walk(world: World, service: int, root: int) -> int:
         while index >= 0:
             if index != here["parent"]:
                 source, sink = arcs[index]["source"], arcs[index]["sink"]
-                toll = _toll(world, service, source, sink)
+                cost = _arc_cost(world, service, source, sink)
                 child = nodes + sink if at < nodes else source
                 vertices[child]["parent"] = index
                 vertices[child]["depth"] = here["depth"] + 1
-                vertices[child]["offset"] = here["offset"] + (-toll if at < nodes else toll)
+                vertices[child]["offset"] = here["offset"] + (-cost if at < nodes else cost)
                 vertices[size]["order"] = child
                 size += 1
             index = vertices[index]["next_source"] if at < nodes else vertices[index]["next_sink"]
@@ -120,8 +120,8 @@ def _walk(world: World, service: int, root: int) -> int:
 def _price_tree(world: World, service: int, size: int, prohibitive: float) -> None:
     """Water-fill the listed tree: set prices, and "net" to each supply or load."""
     nodes, epsilon = world.head["nodes"], world.head["epsilon"]
-    vertices, pipes = world.vertices, world.pipes
-    supply, top, spill, queues = 0.0, -math.inf, 0, 0
+    vertices, queues = world.vertices, world.pipes
+    supply, top, spill, count = 0.0, -math.inf, 0, 0
     for position in range(size):
         at = vertices[position]["order"]
         if at < nodes:
@@ -135,15 +135,15 @@ def _price_tree(world: World, service: int, size: int, prohibitive: float) -> No
         if at >= nodes:
             rate = _rate(world, service, at - nodes)
             lag = top - vertices[at]["offset"]
-            set_pipe(pipes[queues], at, rate, 0.0, max(rate - epsilon, 0.0), lag)
-            queues += 1
+            set_queue(queues[count], at, rate, 0.0, max(rate - epsilon, 0.0), lag)
+            count += 1
     root = vertices[vertices[0]["order"]]
-    level, excess = fill(pipes[:queues], supply, root["price"] + top if root["price"] else 0.0)
+    level, excess = fill(queues[:count], supply, root["price"] + top if root["price"] else 0.0)
     busiest = 0
-    for index in range(queues):
-        vertices[pipes[index]["node"]]["net"] = pipes[index]["load"]
-        busiest = index if pipes[index]["load"] > pipes[busiest]["load"] else busiest
-        if pipes[index]["node"] == 2 * nodes:
+    for index in range(count):
+        vertices[queues[index]["node"]]["net"] = queues[index]["load"]
+        busiest = index if queues[index]["load"] > queues[busiest]["load"] else busiest
+        if queues[index]["node"] == 2 * nodes:
             spill, overflow_price = 2 * nodes, prohibitive
     if level == math.inf:
         vertices[spill]["net"] -= excess
@@ -151,7 +151,7 @@ def _price_tree(world: World, service: int, size: int, prohibitive: float) -> No
     else:
         # Left to the root, the search's tolerance could be sent where a task costs a million times
         # as much.
-        vertices[pipes[busiest]["node"]]["net"] -= excess
+        vertices[queues[busiest]["node"]]["net"] -= excess
         if level > prohibitive:  # an exact fit at a level left over from an overflow
             level = 0.5 * prohibitive
     for position in range(size):
@@ -194,7 +194,7 @@ def _settle(world: World, service: int, count: int, prohibitive: float) -> int:
     cut = True
     while cut:
         _index_arcs(world, arcs, count)
-        # The cloud comes last: measured from there, its toll would swamp the prices at the edge.
+        # The cloud comes last: measured from there, its price would swamp those at the edge.
         for root in range(nodes, 2 * nodes + 1):
             if not vertices[root]["stale"]:
                 continue
@@ -203,7 +203,7 @@ def _settle(world: World, service: int, count: int, prohibitive: float) -> int:
                 vertices[root]["tree"] = root
                 vertices[root]["stale"] = False
                 continue
-            size = _walk(world, service, root)
+            size = _list_tree(world, service, root)
             _price_tree(world, service, size, prohibitive)
             dry = _move(world, arcs, size)
             if dry >= 0:
@@ -261,7 +261,7 @@ def _find_savings(world: World, service: int, prohibitive: float) -> bool:
             first, last = world.nodes[sink]["first"], world.nodes[sink]["last"]
         for link in range(first, last):
             source = world.links[link] if sink < nodes else link
-            saving = vertices[source]["price"] - price - _toll(world, service, source, sink)
+            saving = vertices[source]["price"] - price - _arc_cost(world, service, source, sink)
             if saving > max(vertices[source]["saving"], NOISE * vertices[source]["price"]):
                 vertices[source]["saving"] = saving
                 vertices[source]["best"] = sink
@@ -293,7 +293,7 @@ def _enter(world: World, service: int, count: int) -> int:
         sink = vertices[source]["best"]
         tree, other_tree = vertices[source]["tree"], vertices[nodes + sink]["tree"]
         if tree == other_tree:
-            _walk(world, service, tree)  # cuts elsewhere have renumbered its arcs
+            _list_tree(world, service, tree)  # cuts elsewhere have renumbered its arcs
             _pivot(world, arcs, source, sink)
         else:
             count = _add_arc(arcs, count, source, sink, 0.0)
@@ -307,9 +307,9 @@ def route(world: World, service: int) -> bool:
     fastest = record["cloud_rate"]
     for node in range(nodes):
         fastest = max(fastest, world.cells[node, service]["rate"])
-    # Twice the dearest queue at its cap plus the tolls of the longest chain of sources.
-    tolls = record["cloud_price"] + nodes * world.head["longest_delay"]
-    prohibitive = 2.0 * (fastest / world.head["epsilon"] ** 2 + tolls)
+    # Twice the dearest queue at its cap plus the arc costs of the longest chain of sources.
+    chain_cost = record["cloud_price"] + nodes * world.head["longest_delay"]
+    prohibitive = 2.0 * (fastest / world.head["epsilon"] ** 2 + chain_cost)
     count = _start(world, service)
     for _ in range(1000 + 200 * nodes):
         count = _settle(world, service, count, prohibitive)

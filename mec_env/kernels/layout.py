@@ -29,7 +29,18 @@ FIT_TOLERANCE = 1e-9
 def record(
     floats: str = "", integers: str = "", words: str = "", flags: str = "", pairs: str = ""
 ) -> np.dtype[Any]:
-    """A record type from space-separated field names."""
+    """Make a record type, whose arrays kernels can read and write by field name.
+
+    Args:
+        floats: The names of the float64 fields, separated by spaces, as in the other arguments.
+        integers: The int64 fields.
+        words: The uint64 fields, such as a random stream's "random".
+        flags: The bool fields.
+        pairs: The fields that hold two float64 values.
+
+    Returns:
+        An aligned structured dtype.
+    """
     kinds = ((pairs, "2f8"), (floats, "f8"), (words, "u8"), (integers, "i8"), (flags, "?"))
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 
@@ -59,10 +70,11 @@ SERVICE = record(
 # One service at one node. reach: the arrivals of the node and its neighbours.
 CELL = record(floats="arrival reach weight rate")
 # One queue in a water-filling problem. The first `own` tasks/s of its load pay no `delay`.
-PIPE = record(floats="rate root own cap delay load lower", integers="node")
+QUEUE = record(floats="rate root own cap delay load lower", integers="node")
 ARC = np.dtype([("flow", "f8"), ("source", "i4"), ("sink", "i4")], align=True)
 # net: what a source sends or a queue takes, less what the vertices below it account for; gross: the
 # sum of those amounts. saving: what a source would gain on each task by using its `best` sink.
+# pipe: a queue's index in `World.pipes`.
 VERTEX = record(
     floats="price offset net gross saving",
     integers="tree parent depth first_arc next_source next_sink order best pipe",
@@ -79,7 +91,7 @@ class World(NamedTuple):
     cells: Array  # (N, S) CELL
     cache: Array  # (N, S) bool
     links: Array  # neighbour lists, int32
-    pipes: Array  # (N + 1,) PIPE, scratch
+    pipes: Array  # (N + 1,) QUEUE, scratch for water-filling; users' kernels know it by this name
     saved: Array  # (S,) SERVICE, as they were before a trial
     arcs: Array  # (2, S, 2N + 2) ARC: each service's flows, and those before a trial
     vertices: Array  # (2N + 2,) VERTEX, scratch
@@ -122,7 +134,7 @@ def allocate(batch: int, nodes: int, services: int, links: tuple[int, int], solv
         cells=np.zeros((batch, nodes, services), CELL),
         cache=np.zeros((batch, nodes, services), np.bool_),
         links=np.zeros(links, np.int32),
-        pipes=np.zeros((batch, nodes + 1), PIPE),
+        pipes=np.zeros((batch, nodes + 1), QUEUE),
         saved=np.zeros((batch, services), SERVICE),
         arcs=np.zeros((batch, 2, services, arcs), ARC),
         vertices=np.zeros((batch, arcs), VERTEX),
@@ -132,7 +144,17 @@ def allocate(batch: int, nodes: int, services: int, links: tuple[int, int], solv
 
 @pasted
 def view(worlds: Worlds, row: int) -> World:
-    """One world of a batch."""
+    """Select one world of a batch, inside a kernel.
+
+    Import it by name: numba takes `compiled.view(...)` for NumPy's method, and refuses it.
+
+    Args:
+        worlds: The batch, such as `Evaluator(scenario).worlds`.
+        row: The world's index; 0 for an evaluator's.
+
+    Returns:
+        The world, whose arrays share the batch's memory.
+    """
     return World(
         worlds.heads[row],
         worlds.nodes[row],

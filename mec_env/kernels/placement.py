@@ -46,7 +46,15 @@ def prepare(world: World) -> None:
 
 @small
 def assign(world: World, node: int, chosen: Array) -> None:
-    """Let a node cache the chosen services, split its CPU, and mark those whose rate changed."""
+    """Let a node cache a set, split its CPU, and mark the services whose rate changed.
+
+    The split is that of `mec_env.formulas.service_rates`.
+
+    Args:
+        world: The instance and its placement.
+        node: The node's index.
+        chosen: (S,) bool, the services to cache. `fits` says whether the node has room.
+    """
     cells, services = world.cells[node], world.services
     weight, count = 0.0, 0
     for service in range(len(services)):
@@ -71,7 +79,14 @@ def _copy_arcs(world: World, service: int, source: int, target: int) -> None:
 
 @small
 def resolve(world: World) -> float:
-    """Solve the marked services. Returns the objective of the placement as it now is."""
+    """Schedule the services that `assign` has marked.
+
+    Args:
+        world: The instance and its placement.
+
+    Returns:
+        The objective of the placement as it now is.
+    """
     objective = 0.0
     for service in range(len(world.services)):
         record = world.services[service]
@@ -88,7 +103,12 @@ def resolve(world: World) -> float:
 
 @small
 def commit(world: World, objective: float) -> None:
-    """End a trial by keeping it."""
+    """End a trial by keeping it.
+
+    Args:
+        world: The instance and its placement.
+        objective: What `resolve` returned. It becomes `world.head["objective"]`.
+    """
     world.head["objective"] = objective
     for service in range(len(world.services)):
         world.services[service]["saved"] = False
@@ -96,7 +116,11 @@ def commit(world: World, objective: float) -> None:
 
 @helper
 def rollback(world: World) -> None:
-    """End a trial whose nodes have their old sets again."""
+    """End a trial by restoring the schedule from before it.
+
+    Args:
+        world: The instance, whose nodes `assign` has given their old sets again.
+    """
     for service in range(len(world.services)):
         world.services[service]["dirty"] = False
         if world.services[service]["saved"]:
@@ -106,14 +130,28 @@ def rollback(world: World) -> None:
 
 @small
 def copy_set(source: Array, target: Array) -> None:
-    """Copy one node's set."""
+    """Copy one node's set without allocating.
+
+    Args:
+        source: (S,) bool, the set.
+        target: (S,) bool, where to write it.
+    """
     for service in range(len(source)):
         target[service] = source[service]
 
 
 @small
 def fits(world: World, node: int, chosen: Array) -> bool:
-    """Whether a node has room for a set."""
+    """Check a set against a node's storage.
+
+    Args:
+        world: The instance.
+        node: The node's index.
+        chosen: (S,) bool, the services.
+
+    Returns:
+        Whether the node has room for them.
+    """
     size = 0.0
     for service in range(len(world.services)):
         size += world.services[service]["size"] * chosen[service]

@@ -9,7 +9,7 @@ import numpy as np
 from mec_env.kernels.flow import route
 from mec_env.kernels.jit import helper, pasted, small
 from mec_env.kernels.layout import FLOW, NESTED, World
-from mec_env.kernels.waterfill import FITS, fill, set_pipe
+from mec_env.kernels.waterfill import FITS, fill, set_queue
 
 
 @small
@@ -25,21 +25,23 @@ def overload_cost(world: World, service: int) -> float:
 def _gather(world: World, service: int) -> int:
     """List the queues that can take load in `world.pipes`, the cloud last. Returns how many."""
     nodes, epsilon, record = world.head["nodes"], world.head["epsilon"], world.services[service]
-    pipes, nested, count = world.pipes, world.head["solver"] == NESTED, 0
+    queues, nested, count = world.pipes, world.head["solver"] == NESTED, 0
     for position in range(nodes):  # unsigned indices skip the test for a negative one
         node = np.uint64(world.links[position] if nested else position)  # group by group
-        pipes[np.uint64(count)]["node"] = node
+        queues[np.uint64(count)]["node"] = node
         count += world.cells[node, service]["rate"] > epsilon
     limited = world.head["solver"] != NESTED and world.head["solver"] != FLOW
     for index in range(count):
-        node = np.uint64(pipes[index]["node"])
+        node = np.uint64(queues[index]["node"])
         cell = world.cells[node, service]
         cap = cell["rate"] - epsilon
         if limited and cell["reach"] < record["demand"]:
             cap = min(cap, cell["reach"])
-        set_pipe(pipes[index], node, cell["rate"], cell["arrival"], cap, world.nodes[node]["delay"])
+        set_queue(
+            queues[index], node, cell["rate"], cell["arrival"], cap, world.nodes[node]["delay"]
+        )
     rate = record["cloud_rate"]
-    set_pipe(pipes[count], nodes, rate, 0.0, max(rate - epsilon, 0.0), record["cloud_price"])
+    set_queue(queues[count], nodes, rate, 0.0, max(rate - epsilon, 0.0), record["cloud_price"])
     return count + 1
 
 
@@ -50,20 +52,20 @@ def _fill_groups(world: World, service: int, count: int) -> tuple[float, float]:
     A group that takes more at the common level takes exactly its arrivals in the optimum. So it is
     filled alone and moved to the front, and the rest are filled again.
     """
-    pipes, record = world.pipes, world.services[service]
+    queues, record = world.pipes, world.services[service]
     demand, level, fixed = record["demand"], record["level"], 0
     while True:
-        level, excess = fill(pipes[fixed:count], demand, level)
+        level, excess = fill(queues[fixed:count], demand, level)
         start = before = fixed
         while start < count - 1:
-            group, end, load = world.nodes[pipes[start]["node"]]["first"], start, 0.0
-            while end < count - 1 and world.nodes[pipes[end]["node"]]["first"] == group:
-                load += pipes[end]["load"]
+            group, end, load = world.nodes[queues[start]["node"]]["first"], start, 0.0
+            while end < count - 1 and world.nodes[queues[end]["node"]]["first"] == group:
+                load += queues[end]["load"]
                 end += 1
-            arrivals = world.cells[pipes[start]["node"], service]["reach"]
+            arrivals = world.cells[queues[start]["node"], service]["reach"]
             if load > arrivals:
                 _rotate(world, fixed, start, end)
-                alone = pipes[fixed : fixed + end - start]
+                alone = queues[fixed : fixed + end - start]
                 if arrivals > 0.0:
                     fill(alone, arrivals, min(level, record["level"]))
                 else:
@@ -76,53 +78,63 @@ def _fill_groups(world: World, service: int, count: int) -> tuple[float, float]:
             return level, excess
         if demand <= record["demand"] * (1.0 - FITS):
             for index in range(fixed, count):
-                pipes[index]["load"] = 0.0
+                queues[index]["load"] = 0.0
             return 0.0, 0.0
 
 
 @helper
 def _rotate(world: World, front: int, start: int, end: int) -> None:
-    """Move pipes[start:end] to `front`, keeping the order of the others."""
-    pipes = world.pipes
+    """Move queues[start:end] to `front`, keeping the order of the others."""
+    queues = world.pipes
     for low, high in ((front, start), (start, end), (front, end)):
         for offset in range((high - low) // 2):
-            one, two = pipes[low + offset], pipes[high - 1 - offset]
+            one, two = queues[low + offset], queues[high - 1 - offset]
             node, rate, own, cap = one["node"], one["rate"], one["own"], one["cap"]
             delay, load = one["delay"], one["load"]
-            pipes[low + offset] = two
-            set_pipe(two, node, rate, own, cap, delay)
+            queues[low + offset] = two
+            set_queue(two, node, rate, own, cap, delay)
             two["load"] = load
 
 
 @helper
 def _load_from_flow(world: World, service: int, count: int, overflows: bool) -> tuple[float, float]:
-    """Set each pipe's load, and the local part of it, from the arcs. Returns as `fill` does."""
-    pipes, vertices, arcs = world.pipes, world.vertices, world.arcs[0, service]
+    """Set each queue's load, and the local part of it, from the arcs. Returns as `fill` does."""
+    queues, vertices, arcs = world.pipes, world.vertices, world.arcs[0, service]
     for index in range(count):
-        vertices[pipes[index]["node"]]["pipe"] = index
-        pipes[index]["load"] = pipes[index]["own"] = 0.0
+        vertices[queues[index]["node"]]["pipe"] = index
+        queues[index]["load"] = queues[index]["own"] = 0.0
     for index in range(world.services[service]["arcs"]):
-        pipe = pipes[vertices[arcs[index]["sink"]]["pipe"]]
-        pipe["load"] += arcs[index]["flow"]
+        queue = queues[vertices[arcs[index]["sink"]]["pipe"]]
+        queue["load"] += arcs[index]["flow"]
         if arcs[index]["source"] == arcs[index]["sink"]:
-            pipe["own"] = arcs[index]["flow"]
+            queue["own"] = arcs[index]["flow"]
     overflow = 0.0
     for index in range(count):
-        overflow += max(pipes[index]["load"] - pipes[index]["cap"], 0.0)
-        pipes[index]["load"] = min(pipes[index]["load"], pipes[index]["cap"])
+        overflow += max(queues[index]["load"] - queues[index]["cap"], 0.0)
+        queues[index]["load"] = min(queues[index]["load"], queues[index]["cap"])
     return (math.inf, -overflow) if overflows else (0.0, 0.0)
 
 
 @pasted
 def solve(world: World, service: int) -> int:
-    """Schedule one service from its last level. Returns how many of `world.pipes` hold loads."""
+    """Schedule one service at the world's service rates, starting from its last level.
+
+    It writes the "cost", "level", "cloud_load" and "unserved" of `world.services[service]`.
+
+    Args:
+        world: The instance and its placement.
+        service: The service's index.
+
+    Returns:
+        How many of `world.pipes` now hold a queue's "node" and "load". The cloud is the last.
+    """
     return _solve(world, service, world.exact)
 
 
 @small
 def _solve(world: World, service: int, exact: bool | None) -> int:
     # numba drops the branches that an argument of None rules out, and never compiles their callees.
-    record, pipes, solver = world.services[service], world.pipes, world.head["solver"]
+    record, queues, solver = world.services[service], world.pipes, world.head["solver"]
     demand = record["demand"]
     if demand == 0.0:
         return 0
@@ -134,22 +146,22 @@ def _solve(world: World, service: int, exact: bool | None) -> int:
     elif exact is not None and solver == NESTED:
         level, excess = _fill_groups(world, service, count)
     else:
-        level, excess = fill(pipes[:count], demand, record["level"])
+        level, excess = fill(queues[:count], demand, record["level"])
 
-    # A level is not unique when every pipe rests at a kink or a cap, and observations must not
+    # A level is not unique when every queue rests at a kink or a cap, and observations must not
     # depend on the path to a state. So report the highest marginal cost of a load that is in use.
     total = highest = dearest = 0.0
     slack = 1e-8 * demand
     for index in range(count):
-        pipe = pipes[index]
-        load = pipe["load"]
-        wait = 1.0 / max(pipe["rate"] - load, world.head["epsilon"])
-        total += load * wait + pipe["delay"] * max(load - pipe["own"], 0.0)
-        queueing, delay = pipe["rate"] * wait * wait, pipe["delay"]
-        highest = max(highest, (queueing + delay * (load > pipe["own"] + slack)) * (load > slack))
-        dearest = max(dearest, (queueing + delay * (load > pipe["own"])) * (load > 0.0))
+        queue = queues[index]
+        load = queue["load"]
+        wait = 1.0 / max(queue["rate"] - load, world.head["epsilon"])
+        total += load * wait + queue["delay"] * max(load - queue["own"], 0.0)
+        queueing, delay = queue["rate"] * wait * wait, queue["delay"]
+        highest = max(highest, (queueing + delay * (load > queue["own"] + slack)) * (load > slack))
+        dearest = max(dearest, (queueing + delay * (load > queue["own"])) * (load > 0.0))
     record["level"] = highest
-    record["cloud_load"] = pipes[count - 1]["load"]
+    record["cloud_load"] = queues[count - 1]["load"]
     if level == math.inf:
         record["unserved"] = -excess
         record["cost"] = overload_cost(world, service) * (1.0 - excess / demand)

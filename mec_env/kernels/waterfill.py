@@ -1,7 +1,7 @@
 """Water-filling: share a demand among M/M/1 queues so that their marginal costs are level.
 
-A pipe with service rate mu and load x costs x / (mu - x) + delay * max(x - own, 0). The cloud is a
-pipe too: its `own` is 0 and its `delay` is the price of outsourcing a task.
+A queue with service rate mu and load x costs x / (mu - x) + delay * max(x - own, 0). The cloud is a
+queue too: its `own` is 0 and its `delay` is the price of outsourcing a task.
 """
 
 from __future__ import annotations
@@ -17,14 +17,40 @@ FITS = 1.0 - 1e-12  # a demand fits when this much of it does
 
 
 @small
-def set_pipe(pipe: Record, node: Any, rate: float, own: float, cap: float, delay: float) -> None:
-    """Describe one queue."""
-    pipe["node"] = node
-    pipe["rate"] = rate
-    pipe["root"] = math.sqrt(rate)
-    pipe["own"] = own
-    pipe["cap"] = cap
-    pipe["delay"] = delay
+def load_at_price(rate: float, price: float, cap: float) -> float:
+    """The load at which an M/M/1 queue's marginal cost, rate / (rate - load)^2, is a price.
+
+    `mec_env.formulas.load_at_price` is the same for arrays.
+
+    Args:
+        rate: The queue's service rate, in tasks/s.
+        price: What serving one task is worth, in seconds.
+        cap: The most load, in tasks/s.
+
+    Returns:
+        rate - sqrt(rate / price) in tasks/s, but at most `cap` and at least 0.
+    """
+    return float(max(min(rate - math.sqrt(rate / max(price, 1e-100)), cap), 0.0))
+
+
+@small
+def set_queue(queue: Record, node: Any, rate: float, own: float, cap: float, delay: float) -> None:
+    """Describe one queue for `fill`.
+
+    Args:
+        queue: The record to write, such as `world.pipes[index]`.
+        node: An integer by which the caller knows the queue.
+        rate: Its service rate, in tasks/s.
+        own: The load that pays no `delay`, in tasks/s.
+        cap: The most load, in tasks/s. It must be under `rate`, or 0.
+        delay: What each task beyond `own` pays, in seconds.
+    """
+    queue["node"] = node
+    queue["rate"] = rate
+    queue["root"] = math.sqrt(rate)
+    queue["own"] = own
+    queue["cap"] = cap
+    queue["delay"] = delay
 
 
 @small
@@ -33,62 +59,68 @@ def _inverse_root(value: float) -> float:
 
 
 @small
-def _pour(pipes: Array, level: float) -> tuple[float, float, float]:
+def _load_to_level(queues: Array, level: float) -> tuple[float, float, float]:
     """Set each load for a level. Returns their sum, its slope, and slope times delay, summed.
 
     mu / (mu - x)^2 = level gives x = mu - sqrt(mu / level) below `own`, and the same with
     level - delay above it. Taking the middle of those two and `own` needs no thresholds, so it
-    stays right when `own` is above mu.
+    stays right when `own` is above mu. This is `load_at_price`, arranged to share its roots.
     """
     near = _inverse_root(level)
     near_slope = 0.5 * near * near * near
     total = slope = weighted = 0.0
-    for index in range(len(pipes)):
-        pipe = pipes[index]
-        far = _inverse_root(max(level - pipe["delay"], 1e-100))
-        local = pipe["rate"] - pipe["root"] * near
-        imported = pipe["rate"] - pipe["root"] * far
-        load = min(max(max(min(local, pipe["own"]), imported), 0.0), pipe["cap"])
-        far_part = 0.5 * pipe["root"] * far * (far * far) * (load == imported)
-        near_part = pipe["root"] * near_slope * (load == local) * (load != imported)
-        pipe["load"] = load
+    for index in range(len(queues)):
+        queue = queues[index]
+        far = _inverse_root(max(level - queue["delay"], 1e-100))
+        local = queue["rate"] - queue["root"] * near
+        imported = queue["rate"] - queue["root"] * far
+        load = min(max(max(min(local, queue["own"]), imported), 0.0), queue["cap"])
+        far_part = 0.5 * queue["root"] * far * (far * far) * (load == imported)
+        near_part = queue["root"] * near_slope * (load == local) * (load != imported)
+        queue["load"] = load
         total += load
         slope += far_part + near_part
-        weighted += far_part * pipe["delay"]
+        weighted += far_part * queue["delay"]
     return total, slope, weighted
 
 
 @small
-def _marginal(pipe: Record, load: float) -> float:
-    """An upper limit of the level at which a pipe takes `load`."""
-    return float(pipe["rate"] / (pipe["rate"] - load) ** 2 + pipe["delay"])
+def _marginal(queue: Record, load: float) -> float:
+    """An upper limit of the level at which a queue takes `load`."""
+    return float(queue["rate"] / (queue["rate"] - load) ** 2 + queue["delay"])
 
 
 @helper
-def fill(pipes: Array, demand: float, level: float) -> tuple[float, float]:
-    """Load the pipes with `demand`, starting the search at `level` (0: no guess).
+def fill(queues: Array, demand: float, level: float) -> tuple[float, float]:
+    """Share a demand among queues at the least total cost, and write each one's "load".
 
-    Returns the level and the excess of the loads over the demand, which is within the tolerance.
-    If the demand does not fit, the level is infinite and every pipe is at its cap.
+    Args:
+        queues: One or more records that `set_queue` has written.
+        demand: The load to share, in tasks/s.
+        level: A guess at the common marginal cost, in seconds, or 0 for none.
+
+    Returns:
+        The level, and the excess of the loads over the demand, which is within the tolerance.
+        If the demand does not fit, the level is infinite and every queue is at its cap.
     """
     capacity = 0.0
-    for index in range(len(pipes)):
-        pipes[index]["load"] = pipes[index]["cap"]
-        capacity += pipes[index]["cap"]
+    for index in range(len(queues)):
+        queues[index]["load"] = queues[index]["cap"]
+        capacity += queues[index]["cap"]
     if capacity < demand * FITS:
         return math.inf, capacity - demand
-    last = pipes[len(pipes) - 1]
-    if len(pipes) == 1:
+    last = queues[len(queues) - 1]
+    if len(queues) == 1:
         last["load"] = min(demand, last["cap"])
         return _marginal(last, last["load"]), last["load"] - demand
     if not 0.0 < level < math.inf:
-        level = _marginal(pipes[0], pipes[0]["cap"] * min(demand / capacity, 0.9))
+        level = _marginal(queues[0], queues[0]["cap"] * min(demand / capacity, 0.9))
 
     low, high, iteration = 0.0, math.inf, 0
     while True:
-        total, slope, weighted = _pour(pipes, level)
+        total, slope, weighted = _load_to_level(queues, level)
         excess = total - demand
-        # The excess must also be small beside the spare rates of the pipes that are moving. Where
+        # The excess must also be small beside the spare rates of the queues that are moving. Where
         # none is, the next task may cost far more, so only rounding is let pass.
         close = min(TOLERANCE * demand, 1e-5 * slope * level)
         if abs(excess) <= (close if slope > 0.0 else 2.0 * (1.0 - FITS) * demand):
@@ -96,12 +128,12 @@ def fill(pipes: Array, demand: float, level: float) -> tuple[float, float]:
         low, high = (low, level) if excess > 0.0 else (level, high)
         if low >= high * (1.0 - 1e-15):
             break
-        # Newton's step in (level - shift)^(-1/2), where shift is the mean delay of the pipes that
+        # Newton's step in (level - shift)^(-1/2), where shift is the mean delay of the queues that
         # are moving: the loads are almost linear in that variable.
         shift, reach = weighted / slope, 2.0 * (slope * level - weighted)
         ratio = reach / (reach + excess)
         guess = shift + (level - shift) * (ratio * ratio) if ratio > 0.0 else math.inf
-        # At most the level at which the last pipe (the cloud) would take the whole shortfall.
+        # At most the level at which the last queue (the cloud) would take the whole shortfall.
         spill = last["load"] - excess
         bounded = (excess < 0.0) & (spill <= last["cap"])
         guess = min(guess, _marginal(last, spill) if bounded else math.inf)
@@ -116,11 +148,11 @@ def fill(pipes: Array, demand: float, level: float) -> tuple[float, float]:
                 break
 
     # No double lies between the two levels, and a tiny demand falls between their loads.
-    below = _pour(pipes, max(low, 1e-100))[0]
-    for index in range(len(pipes)):
-        pipes[index]["lower"] = pipes[index]["load"]
-    part = (demand - below) / (_pour(pipes, high)[0] - below)
-    for index in range(len(pipes)):
-        pipe = pipes[index]
-        pipe["load"] = pipe["lower"] + part * (pipe["load"] - pipe["lower"])
+    below = _load_to_level(queues, max(low, 1e-100))[0]
+    for index in range(len(queues)):
+        queues[index]["lower"] = queues[index]["load"]
+    part = (demand - below) / (_load_to_level(queues, high)[0] - below)
+    for index in range(len(queues)):
+        queue = queues[index]
+        queue["load"] = queue["lower"] + part * (queue["load"] - queue["lower"])
     return high, 0.0
