@@ -1,4 +1,4 @@
-"""Input checks whose messages name the field and the fix."""
+"""Checks of user input. Their errors name the value that is wrong, and say what is allowed."""
 
 from __future__ import annotations
 
@@ -23,11 +23,14 @@ LARGEST = 1e12
 
 
 class InputError(ValueError):
-    """A value, file or option from the user cannot be used."""
+    """A value, file or option from the user cannot be used. The message says which, and why."""
 
 
 class UnknownOptionError(InputError, TypeError):
-    """A keyword argument is not known. Libraries that probe for one expect Python's own error."""
+    """A keyword argument is not known.
+
+    It is a `TypeError` too, because libraries such as TorchRL try an argument and catch that.
+    """
 
 
 class MissingExtraError(ImportError):
@@ -35,7 +38,14 @@ class MissingExtraError(ImportError):
 
 
 def show(value: object) -> str:
-    """A short form of a value for a message."""
+    """Format a value for an error message, cutting it short if it is long.
+
+    Args:
+        value: Anything.
+
+    Returns:
+        A float to 10 significant digits, or else a shortened `repr`.
+    """
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float):
@@ -44,39 +54,112 @@ def show(value: object) -> str:
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among the known ones, with the nearest as a hint."""
+    """Build the error for a name that is not among the known ones.
+
+    Args:
+        kind: What the name stands for, such as "option" or "policy".
+        name: The user's name.
+        known: The names that are allowed.
+
+    Returns:
+        The error, for the caller to raise. It lists up to 30 known names, and suggests the most
+        similar one if any is close.
+    """
+    return InputError(_unknown_message(kind, name, known))
+
+
+def _unknown_message(kind: str, name: object, known: Iterable[str]) -> str:
     names = list(known)
     lowered = {candidate.lower(): candidate for candidate in names}
     nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1)
     hint = f" did you mean {lowered[nearest[0]]!r}?" if nearest else ""
     listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
-    return InputError(f"unknown {kind} {show(name)};{hint} Known: {listed or 'none'}")
+    return f"unknown {kind} {show(name)};{hint} Known: {listed or 'none'}"
 
 
 def known_keys(kind: str, given: Iterable[str], known: Collection[str]) -> None:
-    """Refuse the first key that is not known."""
+    """Check that every given key is a known one.
+
+    Args:
+        kind: What the keys stand for, for the error message.
+        given: The user's keys.
+        known: The keys that are allowed.
+
+    Raises:
+        InputError: For the first key that is not known.
+    """
     for key in given:
-        if key not in known:
-            raise unknown(kind, key, known)
+        choice(kind, key, known)
 
 
 def known_options(given: Iterable[str], known: Collection[str]) -> None:
-    """Refuse the first keyword argument that is not known, in Python's usual words."""
+    """Check the names of keyword arguments, in the words of Python's own error.
+
+    Args:
+        given: The names that the caller passed.
+        known: The names that are allowed.
+
+    Raises:
+        UnknownOptionError: For the first name that is not known.
+    """
     for key in given:
         if key not in known:
-            hint = unknown("option", key, known)
+            hint = _unknown_message("option", key, known)
             raise UnknownOptionError(f"got an unexpected keyword argument {key!r}: {hint}")
 
 
 def choice(field: str, value: object, known: Collection[str]) -> str:
-    """One of a few names."""
+    """Check that a value is one of a few strings.
+
+    Args:
+        field: The value's name, for the error message.
+        value: The user's value.
+        known: The strings that are allowed.
+
+    Returns:
+        The value.
+
+    Raises:
+        InputError: If it is not among them.
+    """
     if not isinstance(value, str) or value not in known:
-        raise unknown(field, value, known)
+        raise InputError(_unknown_message(field, value, known))
+    return value
+
+
+def boolean(field: str, value: object) -> bool:
+    """Check that a value is True or False.
+
+    Args:
+        field: The value's name, for the error message.
+        value: The user's value.
+
+    Returns:
+        The value.
+
+    Raises:
+        InputError: If it is not a Python `bool`.
+    """
+    if not isinstance(value, bool):
+        raise InputError(f"{field} is {show(value)}; it must be True or False")
     return value
 
 
 def integer(field: str, value: Any, low: int = 0, high: float = math.inf) -> int:
-    """A whole number from `low` to `high`."""
+    """Check that a value is an integer within limits.
+
+    Args:
+        field: The value's name, for the error message.
+        value: The user's value.
+        low: The smallest value allowed. Default: 0.
+        high: The largest value allowed. Default: no limit.
+
+    Returns:
+        The value as a Python `int`.
+
+    Raises:
+        InputError: If it is out of range or not an integer. Floats and bools are refused.
+    """
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         whole = int(value)
         if low <= whole <= high:
@@ -87,7 +170,20 @@ def integer(field: str, value: Any, low: int = 0, high: float = math.inf) -> int
 
 
 def number(field: str, value: Any, *, positive: bool = False, high: float = LARGEST) -> float:
-    """A finite number that is 0 or more, or above 0 when `positive`."""
+    """Check that a value is a finite number, 0 or more.
+
+    Args:
+        field: The value's name, for the error message.
+        value: The user's value.
+        positive: Whether it must be at least 1e-12, as a divisor must. Default: False.
+        high: The largest value allowed. Default: 1e12.
+
+    Returns:
+        The value as a Python `float`.
+
+    Raises:
+        InputError: If it is out of range or not a number. NaN and bools are refused.
+    """
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value != value:
         rule = "a number"
     elif value < 0 or (positive and value == 0):
@@ -102,17 +198,45 @@ def number(field: str, value: Any, *, positive: bool = False, high: float = LARG
 
 
 def seeded(seed: int | None) -> np.random.Generator:
-    """NumPy's generator for a checked seed; None takes one from the operating system."""
+    """Make a NumPy random generator from a user's seed.
+
+    Args:
+        seed: An integer, 0 or more, or None for a seed from the operating system.
+
+    Returns:
+        The generator.
+
+    Raises:
+        InputError: If the seed is anything else.
+    """
     return np.random.default_rng(None if seed is None else integer("seed", seed))
 
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
-    """A copy that cannot be made writable again."""
+    """Make a read-only copy of an array.
+
+    Args:
+        array: An array of numbers or booleans.
+
+    Returns:
+        A copy of the same shape and type, whose `writeable` flag cannot be set again.
+    """
     return np.frombuffer(array.tobytes(), array.dtype).reshape(array.shape)
 
 
 def optional_module(name: str, extra: str) -> ModuleType:
-    """Import a dependency that belongs to an extra, or say how to install it."""
+    """Import an optional dependency.
+
+    Args:
+        name: The module's name.
+        extra: The extra of mec-env that installs it.
+
+    Returns:
+        The module.
+
+    Raises:
+        MissingExtraError: If the import fails. The message gives the command to install it.
+    """
     try:
         return importlib.import_module(name)
     except ImportError as error:

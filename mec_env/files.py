@@ -1,4 +1,4 @@
-"""Reading text as people save it, and writing files so that a crash loses nothing."""
+"""Reading text files in the encodings that editors produce, and writing files atomically."""
 
 from __future__ import annotations
 
@@ -19,13 +19,26 @@ from mec_env.checks import InputError, show
 
 PathLike = str | os.PathLike[str]
 MAX_DOCUMENT_BYTES = 2**30
-_DEEPEST = 24
-_MOST_DIGITS = 300
-_HALF_PAIR = re.compile("[\ud800-\udfff]")
+_MAX_DEPTH = 24
+_MAX_DIGITS = 300
+_TOO_DEEP = f"it is nested too deeply; the limit is {_MAX_DEPTH} levels"
+_TOO_LONG = f"an integer has more than {_MAX_DIGITS} digits; correct it"
+_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 def existing_file(path: PathLike, limit: int = MAX_DOCUMENT_BYTES) -> Path:
-    """The path of a file that exists, is not empty and is at most `limit` bytes long."""
+    """Check that a file exists and is neither empty nor too large.
+
+    Args:
+        path: The file. A leading `~` stands for the home folder.
+        limit: The largest size allowed, in bytes. Default: 1 GiB.
+
+    Returns:
+        Its path, with `~` expanded.
+
+    Raises:
+        InputError: If it is missing, a folder, empty or too large.
+    """
     file = Path(path).expanduser()
     if not file.is_file():
         raise InputError(f"{file}: {'is not a file' if file.exists() else 'no such file'}")
@@ -41,12 +54,29 @@ def existing_file(path: PathLike, limit: int = MAX_DOCUMENT_BYTES) -> Path:
 
 
 def marked_encoding(head: bytes) -> str:
-    """The Unicode encoding that a file's first bytes show: by its mark, or by its zero bytes."""
+    """Detect UTF-16 or UTF-32 from a byte order mark, or from the positions of zero bytes.
+
+    Args:
+        head: The first bytes of a file; eight are enough.
+
+    Returns:
+        The name of a Python codec, which is "utf-8-sig" if neither is detected.
+    """
     return json.detect_encoding(head.removeprefix(codecs.BOM_UTF8)).replace("utf-8", "utf-8-sig")
 
 
 def read_text(path: PathLike) -> str:
-    """The text of a file in UTF-8, -16 or -32, or else, with a warning, in Windows-1252."""
+    """Read a text file in UTF-8, UTF-16 or UTF-32, or else, with a warning, in Windows-1252.
+
+    Args:
+        path: The file.
+
+    Returns:
+        Its text, without a byte order mark. Line endings are left as they are.
+
+    Raises:
+        InputError: If the file is missing, empty, larger than 1 GiB or not text.
+    """
     file = existing_file(path)
     raw = file.read_bytes()
     encoding = marked_encoding(raw[:8])
@@ -57,16 +87,38 @@ def read_text(path: PathLike) -> str:
             raise InputError(f"{file}: not a text file, or cut short ({error.reason})") from None
         warnings.warn(f"{file} is not UTF-8; reading it as Windows-1252", stacklevel=2)
         text = raw.decode("cp1252", errors="replace")
-    return text.lstrip("\ufeff").rstrip("\x1a")
+    return text.lstrip("\ufeff").rstrip("\x1a")  # byte order marks, and DOS's end-of-file mark
 
 
 def read_json(path: PathLike) -> Any:
-    """The contents of a JSON file. A key that an object has twice is an error."""
+    """Read a JSON file, in any encoding that `read_text` accepts.
+
+    Args:
+        path: The file.
+
+    Returns:
+        Its contents as Python values.
+
+    Raises:
+        InputError: If `read_text` or `parse_json` refuses it.
+    """
     return parse_json(read_text(path), path)
 
 
 def parse_json(text: str, path: object) -> Any:
-    """As `read_json`, for the text of a file that has been read."""
+    """Parse JSON text, with errors that name its file.
+
+    Args:
+        text: The text.
+        path: Where it came from, for the error message.
+
+    Returns:
+        Its contents as Python values.
+
+    Raises:
+        InputError: If it is not JSON, or has a key twice in one object, more than 24 levels of
+            nesting, an integer of more than 300 digits, or an unpaired Unicode surrogate.
+    """
 
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found: dict[str, Any] = {}
@@ -84,48 +136,67 @@ def parse_json(text: str, path: object) -> Any:
         ) from None
     except InputError:
         raise
-    except (RecursionError, ValueError) as error:
-        raise _beyond_limits(path, isinstance(error, RecursionError)) from None
+    except RecursionError:
+        raise InputError(f"{path}: {_TOO_DEEP}") from None
+    except ValueError:
+        raise InputError(f"{path}: {_TOO_LONG}") from None
     return _within_limits(document, path)
 
 
 def read_toml(path: PathLike) -> Any:
-    """The contents of a TOML file."""
+    """Read a TOML file, in any encoding that `read_text` accepts and with any line endings.
+
+    Args:
+        path: The file.
+
+    Returns:
+        Its contents as a dict.
+
+    Raises:
+        InputError: If `read_text` refuses it, it is not TOML, or it exceeds the limits on nesting
+            and integers that `parse_json` has.
+    """
     text = re.sub(r"\r\n?", "\n", read_text(path))
     try:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
-    except (RecursionError, ValueError) as error:
-        raise _beyond_limits(path, isinstance(error, RecursionError)) from None
+    except RecursionError:
+        raise InputError(f"{path}: {_TOO_DEEP}") from None
+    except ValueError:
+        raise InputError(f"{path}: {_TOO_LONG}") from None
     return _within_limits(document, path)
 
 
-def _beyond_limits(path: object, deep: bool) -> InputError:
-    if deep:
-        return InputError(f"{path}: it is nested too deeply; the limit is {_DEEPEST} levels")
-    return InputError(f"{path}: an integer has more than {_MOST_DIGITS} digits; correct it")
-
-
 def _within_limits(document: Any, path: object) -> Any:
-    """Refuse what parses, but is too much for NumPy, a float or UTF-8 further on."""
-    level, largest = [[document]], 10**_MOST_DIGITS
-    for _ in range(_DEEPEST + 1):
+    # Refuse what would fail later: nesting too deep for NumPy, an integer too large for a float,
+    # and lone surrogates, which UTF-8 cannot encode. Each pass checks one level of nesting.
+    level, largest = [[document]], 10**_MAX_DIGITS
+    for _ in range(_MAX_DEPTH + 1):
         values = [value for group in level for value in group if type(value) is not float]
         for value in values:
             if isinstance(value, int) and abs(value) >= largest:
-                raise _beyond_limits(path, deep=False)
-            if isinstance(value, str) and not value.isascii() and _HALF_PAIR.search(value):
+                raise InputError(f"{path}: {_TOO_LONG}")
+            if isinstance(value, str) and not value.isascii() and _SURROGATE.search(value):
                 raise InputError(f"{path}: the text {show(value)} has half a character; correct it")
         level = [value for value in values if isinstance(value, list)]
         level += [[*value, *value.values()] for value in values if isinstance(value, dict)]
     if level:
-        raise _beyond_limits(path, deep=True)
+        raise InputError(f"{path}: {_TOO_DEEP}")
     return document
 
 
 def check_format(document: Any, kind: str, current: int) -> None:
-    """Refuse a stored document whose format version this release cannot read."""
+    """Check the version in the "format" key of a stored document.
+
+    Args:
+        document: The contents of a file.
+        kind: What it should hold, such as "scenario", for the error message.
+        current: The version that this release reads.
+
+    Raises:
+        InputError: If the document is not a dict, or its version is missing or different.
+    """
     if not isinstance(document, dict):
         raise InputError(f"a {kind} must be an object with named keys, not {show(document)}")
     if "format" not in document:
@@ -144,10 +215,18 @@ def check_format(document: Any, kind: str, current: int) -> None:
 
 
 def check_shape(value: Any, shape: Any, where: str) -> None:
-    """Refuse stored values that a reader could not use. `where` names them in the message.
+    """Check the structure and types of a stored document against a schema.
 
-    A shape is `str`, `bool`, `float` (any finite number), `float | None`, `[shape]` for a list with
-    something in it, or a dict of shapes. There "key?" may be absent or null, and "*" is every key.
+    Args:
+        value: The document, or a part of it.
+        shape: The schema: `str`, `bool`, `float` (any number below 1e100 in magnitude),
+            `float | None`, `[schema]` for a list that is not empty, or a dict of schemas. In a
+            dict, a key that ends in "?" may be absent or null, and "*" stands for every key.
+            Keys that the schema does not name are allowed.
+        where: The name of `value`, for the error message.
+
+    Raises:
+        InputError: For the first part that does not match.
     """
     if isinstance(shape, dict) and isinstance(value, dict):
         for key, inner in shape.items():
@@ -170,7 +249,15 @@ def check_shape(value: Any, shape: Any, where: str) -> None:
 
 
 def check_lengths(lists: Iterable[Sized | None], where: str) -> None:
-    """Refuse stored lists that should each have a value for every instance, but differ."""
+    """Check that stored lists, which have one entry for each instance, are equally long.
+
+    Args:
+        lists: The lists. None is skipped.
+        where: Where they are stored, for the error message.
+
+    Raises:
+        InputError: If their lengths differ.
+    """
     lengths = sorted({len(values) for values in lists if values is not None})
     if len(lengths) > 1:
         raise InputError(f"{where}: its lists have from {lengths[0]} to {lengths[-1]} instances")
@@ -178,7 +265,20 @@ def check_lengths(lists: Iterable[Sized | None], where: str) -> None:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Give a scratch path that takes the place of `path`, whole, if the block succeeds."""
+    """Write a file atomically, by way of a scratch file that a `with` block fills.
+
+    If the block succeeds, the scratch file is flushed to disk and renamed to `path`. Otherwise it
+    is deleted, and an existing file stays as it was.
+
+    Args:
+        path: The file to create or replace. Missing folders are created.
+
+    Yields:
+        A temporary path in the same folder, with the same suffix.
+
+    Raises:
+        InputError: If `path` is a folder.
+    """
     target = Path(path).expanduser().resolve()
     if target.is_dir():
         raise InputError(f"{path} is a folder; give the name of a file")
@@ -194,12 +294,30 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Write UTF-8 text atomically."""
+    """Write a UTF-8 text file atomically.
+
+    Args:
+        path: The file to create or replace. Missing folders are created.
+        text: Its contents.
+
+    Raises:
+        InputError: If `path` is a folder.
+    """
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
 
 def write_json(path: PathLike, document: Any, indent: int | None = 1) -> None:
-    """Write JSON atomically."""
+    """Write a JSON file atomically, in UTF-8.
+
+    Args:
+        path: The file to create or replace. Missing folders are created.
+        document: Values that `json.dumps` accepts.
+        indent: The spaces for each level of nesting, or None for a single line. Default: 1.
+
+    Raises:
+        InputError: If `path` is a folder.
+        ValueError: If a number is NaN or infinite.
+    """
     text = json.dumps(document, indent=indent, ensure_ascii=False, allow_nan=False)
     write_text(path, text + "\n")

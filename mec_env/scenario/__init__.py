@@ -1,4 +1,4 @@
-"""Instances of the problem: what they hold, their files, and how they are drawn."""
+"""Instances of the problem: the `Scenario` class, its file format, and a random generator."""
 
 from mec_env.scenario.generator import GeneratorOptions, ScenarioGenerator, random_scenario
 from mec_env.scenario.model import Scenario, ScenarioLike, as_scenario

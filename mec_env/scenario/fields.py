@@ -9,7 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mec_env.checks import LARGEST, SMALLEST, InputError, frozen, number, show
+from mec_env.checks import (
+    LARGEST,
+    SMALLEST,
+    Floats,
+    InputError,
+    boolean,
+    choice,
+    frozen,
+    integer,
+    number,
+    show,
+)
 
 MAX_NODES = 5_000
 MAX_SERVICES = 1_000
@@ -21,11 +32,18 @@ ROUTING = ("pooled", "exact")
 
 
 class Column(NamedTuple):
-    """One number that every node, or every service, has."""
+    """A numeric property that every node, or every service, has.
 
-    attribute: str  # of Scenario
-    key: str  # in the file
-    field: str  # in the kernels' record
+    Attributes:
+        attribute: Its name in `Scenario`.
+        key: Its name in a scenario file.
+        field: Its name in the structured arrays that the compiled kernels read.
+        positive: Whether it must be above 0. Otherwise 0 is allowed.
+    """
+
+    attribute: str
+    key: str
+    field: str
     positive: bool
 
 
@@ -44,7 +62,7 @@ NODE_COLUMNS = (
 
 
 def checked_names(kind: str, names: Any, limit: int) -> tuple[str, ...]:
-    """Distinct, non-empty names, at least one and at most `limit`."""
+    """Check that the nodes' or services' names are 1 to `limit` distinct, non-blank strings."""
     if isinstance(names, str) or not isinstance(names, Sequence | np.ndarray):
         raise InputError(f"{kind}_names is {show(names)}; it must be a list of names")
     if not 1 <= len(names) <= limit:
@@ -68,7 +86,23 @@ def checked_array(
     positive: bool = False,
     dtype: type = np.float64,
 ) -> NDArray[Any]:
-    """A read-only array of finite numbers that are 0 or more. `describe` names an entry."""
+    """Check an array of finite numbers that are 0 or more.
+
+    Args:
+        field: The array's name, for the error message.
+        values: The user's array or nested lists.
+        shape: The shape that it must have.
+        layout: What its axes mean, in words, for the error message.
+        describe: Takes an entry's indices and returns its name, for the error message.
+        positive: Whether 0 is refused too. Default: False.
+        dtype: The type of the result. Default: float64.
+
+    Returns:
+        A read-only copy.
+
+    Raises:
+        InputError: If the shape is wrong, or `mec_env.checks.number` refuses an entry.
+    """
     numeric = isinstance(values, np.ndarray) and values.dtype.kind in "fiu"
     try:
         array = values if numeric else np.array(values, dtype=object)
@@ -88,3 +122,91 @@ def checked_array(
         index = tuple(np.argwhere(~valid)[0])
         number(describe(*index), float(array[index]), positive=positive)
     return frozen(array.astype(dtype, copy=False))
+
+
+def checked_matrix(
+    field: str, values: Any, nodes: Sequence[object], services: Sequence[object]
+) -> Floats:
+    """Check an (N, S) array; `nodes` and `services` name its rows and columns in an error."""
+    return checked_array(
+        field,
+        values,
+        (len(nodes), len(services)),
+        "a row for each node and a column for each service",
+        lambda node, service: f"node {nodes[node]!r}, service {services[service]!r}: {field}",
+    )
+
+
+def checked_column(kind: str, names: Sequence[str], column: Column, values: Any) -> Floats:
+    """Check one property of all nodes or of all services, as `kind` says."""
+    return checked_array(
+        column.attribute,
+        values,
+        (len(names),),
+        f"one value for each {kind}",
+        lambda index: f"{kind} {names[index]!r}: {column.key}",
+        positive=column.positive,
+    )
+
+
+def checked_demand(
+    field: str, values: Any, nodes: Sequence[str], services: Sequence[str], other_slots: int = 0
+) -> NDArray[np.float32]:
+    """Check a (slots, N, S) array of arrival rates, which shares its size limit with others."""
+    slots = len(values) if isinstance(values, list | tuple) or np.ndim(values) else 0
+    most = MAX_TRACE_VALUES // (len(nodes) * len(services)) - other_slots
+    integer(f"the {field}'s number of slots", slots, 1, most)
+    return checked_array(
+        field,
+        values,
+        (slots, len(nodes), len(services)),
+        "slots by nodes by services",
+        lambda slot, n, s: f"slot {slot}, node {nodes[n]!r}, service {services[s]!r}: {field}",
+        dtype=np.float32,
+    )
+
+
+def checked_positions(positions: Any, nodes: Sequence[str]) -> Floats:
+    """Check that there is a finite [x, y] for each node."""
+    if not isinstance(positions, list | tuple | np.ndarray) or len(positions) != len(nodes):
+        raise InputError(f"positions must have one [x, y] for each of {len(nodes)} nodes")
+    for name, position in zip(nodes, positions, strict=True):
+        try:
+            valid = np.shape(position) == (2,) and np.isfinite(position).all()
+        except (TypeError, ValueError):
+            valid = False
+        if not valid:
+            raise InputError(
+                f"node {name!r}: position is {show(position)}; it must be [x, y] in metres, "
+                "for every node or for none"
+            )
+    return frozen(np.array(positions, np.float64))
+
+
+def checked_range(field: str, value: Any) -> tuple[float, float]:
+    """Check a generator's (low, high), or one number for both, and return the two ends."""
+    ends = value if isinstance(value, list | tuple) else (value, value)
+    positive = any(column.positive and column.attribute == field for column in SERVICE_COLUMNS)
+    limits = [number(field, end, positive=positive) for end in ends]
+    if len(limits) != 2 or limits[0] > limits[1]:
+        raise InputError(f"{field} is {show(value)}; it must be a number or (low, high)")
+    return limits[0], limits[1]
+
+
+def checked_model_options(
+    owner: Any, nodes: Sequence[object], services: Sequence[object]
+) -> dict[str, Any]:
+    """Check the options that `Scenario` and `ScenarioGenerator` share, and return them by name."""
+    sharing = owner.cpu_sharing
+    return {
+        "cpu_sharing": (
+            choice("cpu_sharing", sharing, CPU_SHARING)
+            if isinstance(sharing, str)
+            else checked_matrix("cpu_sharing", sharing, nodes, services)
+        ),
+        "outsourcing": choice("outsourcing", owner.outsourcing, OUTSOURCING),
+        "routing": choice("routing", owner.routing, ROUTING),
+        "epsilon": number("epsilon", owner.epsilon, positive=True),
+        "loading_price": number("loading_price", owner.loading_price),
+        "online": boolean("online", owner.online),
+    }

@@ -1,4 +1,4 @@
-"""Random instances from the ranges of the paper's Table I."""
+"""Random scenarios, by default from the parameter ranges of the paper's Table I."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any, TypedDict, Unpack
 
 import numpy as np
 
-from mec_env.checks import InputError, choice, integer, known_options, number, seeded, show
+from mec_env.checks import InputError, boolean, choice, integer, known_options, number, seeded
 from mec_env.kernels import layout
 from mec_env.kernels.draw import RANGES, RECIPE, TASTE, draw_first
 from mec_env.kernels.streams import stream_key
@@ -66,28 +66,83 @@ class GeneratorOptions(TypedDict, total=False):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ScenarioGenerator:
-    """A distribution of instances. A range is (low, high), drawn uniformly, or a single number.
+    """A probability distribution over scenarios. Call it with a random generator to draw one.
+
+    Every field is an optional constructor argument, and an option of `random_scenario` and of the
+    environments. A *range* is a pair `(low, high)`, from which each node or service draws its own
+    value uniformly, or one number that all of them get. No number may be negative or above 1e12.
+    `Scenario` explains the model that these quantities belong to.
+
+    The fields from `slots_per_day` on, except `split`, describe demand that changes over time, and
+    need `slots` of 1 or more.
 
     Attributes:
-        nodes, services: N and S.
-        arrival_rate: mean total tasks/s at a node.
-        arrival_spread: a node's total, as a multiple of `arrival_rate`.
-        skew: exponent of the Zipf law that shares a node's total among services.
-        shared_popularity: all nodes rank the services alike; otherwise each in its own order.
-        topology: "full", "none", "clusters" (that many, of consecutive nodes) or "radius"
-            (nodes within `radius_m` of each other, in a square of `side_m`).
-        slots: length of the demand trace; 0 for demand that stays the same.
-        slots_per_day, daily_swing: period and relative amplitude of the daily cycle.
-        drift: standard deviation of a slot's change in the log of a service's popularity.
-        flash_probability, flash_factor: chance in a slot that one service's demand jumps, and
-            by what factor.
-        popularity_swing: relative amplitude of each service's own daily cycle.
-        peak_spread: how far, in days, its peak at a node lies from its common one, at most.
-        past_slots: slots of demand that are on record before an online episode begins.
-        split: "train", "validation", "test" or "suite". Splits share no instance, whatever the
-            seeds. "suite" is reserved for the frozen suites.
+        nodes: The number of edge nodes N, from 1 to 5,000. Default: 12.
+        services: The number of services S, from 1 to 1,000. Default: 8.
+        arrival_rate: A node's total arrival rate over all services, in tasks/s, before it is
+            multiplied by `arrival_spread`. Default: 100.
+        arrival_spread: Range of the factor on each node's `arrival_rate`. Default: (0.5, 1.5).
+        skew: The exponent of the Zipf distribution that divides a node's arrivals among services,
+            from 0 (evenly) to 50. The k-th most popular gets a share proportional to `k ** -skew`.
+            Default: 0.5.
+        shared_popularity: Whether all nodes rank the services in the same random order. Otherwise
+            each node has its own. Default: False.
+        service_storage_gb: Range of the storage that caching a service takes, in GB. Default:
+            (20, 80).
+        gcycles_per_task: Range of the mean work of a service's task, in gigacycles; above 0.
+            Default: (0.1, 0.5).
+        mb_per_gcycle: Range of the data that a task sent to the cloud carries, in megabits per
+            gigacycle of its work; above 0. Default: (0.1, 1).
+        core_mbps: Range of the bandwidth of a service's link to the cloud, in megabits/s; above 0.
+            Default: 160.
+        outsourcing_weight: Range of the weight in the objective of a service's load sent to the
+            cloud. `outsourcing` sets its unit. Default: 6e-4.
+        node_storage_gb: Range of a node's storage capacity, in GB. Default: (100, 200).
+        gcycles_per_s: Range of a node's CPU speed, in gigacycles/s. Default: (50, 100).
+        lan_delay_s: Range of the delay of a task that a node receives from a neighbour, in seconds.
+            Default: (0.001, 0.005).
+        topology: Which nodes are linked: "full" (every pair), "none", "clusters" (every pair within
+            a cluster) or "radius" (every pair at most `radius_m` apart). Default: "full".
+        clusters: Under `topology="clusters"`, the number of clusters, from 1 to N. They hold
+            consecutive nodes, and differ in size by at most one. Default: 3.
+        radius_m: Under `topology="radius"`, the longest link, in metres. Default: 40.
+        side_m: The side of the square in which nodes are placed at random, in metres. Default: 100.
+        cpu_sharing: How a node divides its CPU among its cached services: "equal", "workload" or an
+            (N, S) array of weights, as in `Scenario`. Default: "equal".
+        outsourcing: What `outsourcing_weight` multiplies: "traffic" (the tasks/s sent to the cloud)
+            or "share" (the fraction of the service's demand sent there). Default: "traffic".
+        routing: "pooled" (the paper's limit on each node's load) or "exact" (tasks follow actual
+            links), as in `Scenario`. Default: "pooled".
+        epsilon: The capacity that every queue keeps spare, in tasks/s; above 0. Default: 0.1.
+        slots: The number of time slots in the demand trace, or 0 for constant demand.
+            `(past_slots + slots) * N * S` may be at most 100 million. Default: 0.
+        slots_per_day: The period of the daily cycles, in slots. The scenario records it, as
+            `slot_seconds`, only if it is `online` or has `past_slots`. Default: 24.
+        daily_swing: The relative amplitude of the daily sine wave in each node's demand, from 0 to
+            1. A node's phase is within three hours of a common one. Default: 0.4.
+        drift: The standard deviation of the noise that each slot adds to the logarithm of a
+            service's popularity, from 0 to 10. The logarithm is an AR(1) process with coefficient
+            0.9. Default: 0.2.
+        flash_probability: The probability in each slot of a flash crowd, a jump in one random
+            service's demand at all nodes. Default: 0.1.
+        flash_factor: Range of the factor by which a flash crowd multiplies that demand. The excess
+            halves in each later slot. Default: (2, 4).
+        loading_price: The cost of loading a service that a node does not hold yet, in units of the
+            objective per GB. Default: 0.
+        split: The set to draw from: "train", "validation", "test" or "suite", which is reserved for
+            the benchmark suites. Two splits never share a scenario, whatever the seeds. Default:
+            "train".
+        popularity_swing: Range of the relative amplitude of a further daily cycle that each service
+            has of its own, from 0 to 1. Default: 0.
+        peak_spread: The largest offset between the peak of that cycle at a node and the service's
+            common peak, in days, from 0 to 0.5. Default: 0.125.
+        online: Whether caches must be chosen before a slot's demand is known. Default: False.
+        past_slots: The number of slots of demand drawn before the trace, as the scenario's `past`.
+            Default: 0.
 
-    The others are the fields of `Scenario` of the same name.
+    Raises:
+        InputError: If a value is not allowed, or if `online`, `loading_price`, `past_slots` or
+            `popularity_swing` is set while `slots` is 0.
     """
 
     nodes: int = 12
@@ -127,12 +182,27 @@ class ScenarioGenerator:
 
     @classmethod
     def option_names(cls) -> list[str]:
-        """The names of all options."""
+        """List the generator's options.
+
+        Returns:
+            The names of all fields, in the constructor's order.
+        """
         return [field.name for field in dataclasses.fields(cls)]
 
     @classmethod
     def from_options(cls, **options: Unpack[GeneratorOptions]) -> ScenarioGenerator:
-        """A generator, with a hint for a misspelt option."""
+        """Make a generator as the constructor does, but suggest the right name for a misspelt one.
+
+        Args:
+            **options: Any fields of `ScenarioGenerator`. The others keep their defaults.
+
+        Returns:
+            The generator.
+
+        Raises:
+            InputError: If an option is unknown (the error is then a `TypeError` too), or its value
+                is not allowed.
+        """
         known_options(options, cls.option_names())
         return cls(**options)
 
@@ -144,7 +214,7 @@ class ScenarioGenerator:
         integer("slots_per_day", self.slots_per_day, 1, 10**9)
         if choice("topology", self.topology, TOPOLOGIES) == "clusters":
             integer("clusters", self.clusters, 1, self.nodes)
-        for name in ("arrival_rate", "radius_m", "side_m", "loading_price"):
+        for name in ("arrival_rate", "radius_m", "side_m"):
             number(name, getattr(self, name))
         for name, high in (
             ("skew", 50),
@@ -154,72 +224,52 @@ class ScenarioGenerator:
             ("peak_spread", 0.5),
         ):
             number(name, getattr(self, name), high=high)
-        for name in RANGES:
-            self._range(name)
-        number("popularity_swing", self._range("popularity_swing")[1], high=1)
-        for name in ("shared_popularity", "online"):
-            if not isinstance(value := getattr(self, name), bool):
-                raise InputError(f"{name} is {show(value)}; it must be True or False")
-        if isinstance(self.cpu_sharing, str):
-            choice("cpu_sharing", self.cpu_sharing, fields.CPU_SHARING)
-        else:
-            weights = fields.checked_array(
-                "cpu_sharing",
-                self.cpu_sharing,
-                (self.nodes, self.services),
-                "a row for each node and a column for each service",
-                lambda node, service: f"node {node}, service {service}: cpu_sharing",
-            )
-            self.__dict__["cpu_sharing"] = weights
-        choice("outsourcing", self.outsourcing, fields.OUTSOURCING)
-        choice("routing", self.routing, fields.ROUTING)
+        ranges = {name: fields.checked_range(name, getattr(self, name)) for name in RANGES}
+        largest_swing = number("popularity_swing", ranges["popularity_swing"][1], high=1)
+        boolean("shared_popularity", self.shared_popularity)
         choice("split", self.split, SPLITS)
-        number("epsilon", self.epsilon, positive=True)
-        moving = {name: getattr(self, name) for name in ("online", "loading_price", "past_slots")}
-        moving["popularity_swing"] = self._range("popularity_swing")[1]
-        for name in filter(moving.get, () if self.slots else moving):
-            raise InputError(f"{name} needs demand that moves; set slots to 1 or more")
-
-    def _range(self, name: str) -> tuple[float, float]:
-        value = getattr(self, name)
-        ends = value if isinstance(value, list | tuple) else (value, value)
-        positive = any(c.positive and c.attribute == name for c in fields.SERVICE_COLUMNS)
-        limits = [number(name, end, positive=positive) for end in ends]
-        if len(limits) != 2 or limits[0] > limits[1]:
-            raise InputError(f"{name} is {show(value)}; it must be a number or (low, high)")
-        return limits[0], limits[1]
+        options = fields.checked_model_options(self, range(self.nodes), range(self.services))
+        vars(self).update(options)  # a frozen dataclass refuses plain assignment
+        for name, value in (
+            ("online", self.online),
+            ("loading_price", self.loading_price),
+            ("past_slots", self.past_slots),
+            ("popularity_swing", largest_swing),
+        ):
+            if value and not self.slots:
+                raise InputError(f"{name} needs demand that moves; set slots to 1 or more")
 
     @property
     def num_nodes(self) -> int:
-        """N."""
+        """The number of edge nodes, N."""
         return self.nodes
 
     @property
     def num_services(self) -> int:
-        """S."""
+        """The number of services, S."""
         return self.services
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(N, S)."""
+        """(N, S): the shape of a placement."""
         return self.nodes, self.services
 
     @property
     def num_slots(self) -> int:
-        """The length of the trace, or 0 without one."""
+        """The number of time slots in the trace, or 0 for constant demand."""
         return self.slots
 
     @cached_property
     def neighbours(self) -> Neighbours | None:
-        """The neighbour lists that all instances share, or None if each has its own."""
+        """The adjacency lists that all its scenarios share, or None under `topology="radius"`."""
         if self.topology == "clusters":
             return neighbours_in_groups(np.arange(self.nodes) * self.clusters // self.nodes)
         return None if self.topology == "radius" else neighbours_of(self.topology, self.nodes)
 
     @cached_property
     def recipes(self) -> layout.Array:
-        """The options as the kernels take them."""
-        derived = {name: self._range(name) for name in RANGES} | {
+        """The options as a structured array of shape (1,), for the compiled sampling code."""
+        derived = {name: fields.checked_range(name, getattr(self, name)) for name in RANGES} | {
             "split": SPLITS.index(self.split),
             "by_radius": self.topology == "radius",
             "clusters": self.clusters if self.topology == "clusters" else 1,
@@ -230,7 +280,14 @@ class ScenarioGenerator:
         return recipes
 
     def __call__(self, rng: np.random.Generator) -> Scenario:
-        """Draw one instance."""
+        """Draw one scenario.
+
+        Args:
+            rng: The source of randomness. Its state advances.
+
+        Returns:
+            A scenario whose nodes are named "n0", "n1", ... and whose services "s0", "s1", ...
+        """
         links = self.nodes**2 if self.neighbours is None else self.nodes
         worlds = layout.allocate(1, self.nodes, self.services, (1, links), layout.POOLED)
         trace = np.zeros((self.past_slots + self.slots, self.nodes, self.services), np.float32)
@@ -241,8 +298,25 @@ class ScenarioGenerator:
 
 
 def random_scenario(seed: int | None = None, **options: Unpack[GeneratorOptions]) -> Scenario:
-    """The instance that an environment with these options plays first after `reset(seed=seed)`.
+    """Draw a random scenario.
 
-    The options are the fields of `ScenarioGenerator`.
+    It is the scenario that an environment with the same options plays first after
+    `reset(seed=seed)`.
+
+    Args:
+        seed: A whole number, 0 or more. The same seed and options give the same scenario. Default:
+            None, for a seed from the operating system.
+        **options: Any fields of `ScenarioGenerator`, which gives their units and defaults. Without
+            any, there are 12 nodes, all linked, 8 services and constant demand.
+
+    Returns:
+        The scenario.
+
+    Raises:
+        InputError: If the seed or an option's value is not allowed, or an option is unknown.
+
+    Examples:
+        >>> random_scenario(seed=0, nodes=4, gcycles_per_s=(20, 40))
+        Scenario(nodes=4, services=8, links='full', routing='pooled')
     """
     return ScenarioGenerator.from_options(**options)(seeded(seed))

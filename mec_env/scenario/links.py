@@ -1,4 +1,4 @@
-"""Links between nodes: one normal form, and the neighbour lists that follow from it."""
+"""The links between nodes: a canonical list of pairs, and adjacency lists built from it."""
 
 from __future__ import annotations
 
@@ -14,10 +14,16 @@ Pairs = NDArray[np.int64]
 
 
 class Neighbours(NamedTuple):
-    """Node n and its neighbours are members[first[n]:last[n]], in rising order.
+    """Adjacency lists in compressed form: `members[first[n]:last[n]]` is node n's list.
 
-    When the graph is `grouped` (linked within groups, never between), a group's nodes share one
-    stretch of `members`, which then lists every node once.
+    A list holds the node itself and its neighbours, in rising order.
+
+    Attributes:
+        first: Shape (N,). Where each node's list begins.
+        last: Shape (N,). Where it ends, exclusive.
+        members: The lists, one after another.
+        grouped: Whether the graph is a union of disjoint cliques, as it is with all links, none,
+            or clusters. The nodes of a clique then share one list, so `members` has N entries.
     """
 
     first: NDArray[np.int64]
@@ -27,7 +33,7 @@ class Neighbours(NamedTuple):
 
 
 def checked_links(links: Any, names: Sequence[str]) -> str | Pairs:
-    """Give "full", "none", or the sorted, distinct pairs of node indices, the lower one first."""
+    """Check links, and return "full", "none", or sorted distinct pairs, the lower index first."""
     count = len(names)
     if isinstance(links, str):
         return choice("links", links, ("full", "none")) if count > 1 else "full"
@@ -35,7 +41,7 @@ def checked_links(links: Any, names: Sequence[str]) -> str | Pairs:
         pairs = links.astype(np.int64)
     elif isinstance(links, Sequence | np.ndarray):
         index = {name: position for position, name in enumerate(names)}
-        pairs = np.array([_ends(link, index) for link in links], np.int64).reshape(-1, 2)
+        pairs = np.array([_endpoints(link, index) for link in links], np.int64).reshape(-1, 2)
     else:
         raise InputError(f'links is {show(links)}; it must be "full", "none" or a list of pairs')
     outside = (pairs < 0) | (pairs >= count)
@@ -50,7 +56,8 @@ def checked_links(links: Any, names: Sequence[str]) -> str | Pairs:
     return frozen(np.column_stack(np.divmod(codes, count))) if len(codes) else "none"
 
 
-def _ends(link: Any, index: dict[str, int]) -> list[int]:
+def _endpoints(link: Any, index: dict[str, int]) -> list[int]:
+    """Return the indices of a link's two nodes, which may be given by name or by index."""
     if isinstance(link, str) or not isinstance(link, Sequence | np.ndarray) or len(link) != 2:
         raise InputError(f"links: {show(link)} must be a pair of node names")
     for end in link:
@@ -62,14 +69,14 @@ def _ends(link: Any, index: dict[str, int]) -> list[int]:
 
 
 def neighbours_in_groups(group: NDArray[np.int64]) -> Neighbours:
-    """The neighbour lists when nodes with the same label are linked."""
+    """Build the adjacency lists of a graph that links the nodes with the same label in `group`."""
     members = np.argsort(group, kind="stable")
     first, last = (np.searchsorted(group[members], group, side) for side in ("left", "right"))
     return Neighbours(first, last, members, True)
 
 
 def neighbours_of(links: str | Pairs, count: int) -> Neighbours:
-    """The neighbour lists of checked links."""
+    """Build the adjacency lists of `count` nodes from the result of `checked_links`."""
     nodes = np.arange(count)
     if isinstance(links, str):
         return neighbours_in_groups(nodes * (links == "none"))
@@ -78,6 +85,8 @@ def neighbours_of(links: str | Pairs, count: int) -> Neighbours:
     members = targets[np.lexsort((targets, sources))]
     sizes = np.bincount(sources)
     last = np.cumsum(sizes)
+    # The graph is a union of cliques if, labelling each node by the lowest index in its list, no
+    # link joins two labels and each node's list holds all nodes with its label.
     lowest = members[last - sizes]
     within = (lowest[sources] == lowest[targets]).all()
     if within and (np.bincount(lowest)[lowest] == sizes).all():
@@ -86,7 +95,7 @@ def neighbours_of(links: str | Pairs, count: int) -> Neighbours:
 
 
 def pairs_of(first: NDArray[Any], last: NDArray[Any], members: NDArray[Any]) -> Pairs:
-    """Every link in some neighbour lists, once."""
+    """Convert adjacency lists back to an (L, 2) array that has each link once."""
     sources = np.repeat(np.arange(len(first)), last - first)
     targets = np.concatenate([members[start:end] for start, end in zip(first, last, strict=True)])
     return np.column_stack([sources, targets])[sources < targets].astype(np.int64)

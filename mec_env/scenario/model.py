@@ -1,4 +1,4 @@
-"""The Scenario class."""
+"""`Scenario`, one instance of the caching problem, and the ways to copy, slice and store it."""
 
 from __future__ import annotations
 
@@ -15,42 +15,73 @@ from numpy.typing import NDArray
 from mec_env.checks import Floats, InputError, choice, frozen, integer, known_keys, number, show
 from mec_env.files import PathLike, read_json, write_text
 from mec_env.kernels.history import GUESSED_LOAD
-from mec_env.scenario import document, fields
+from mec_env.scenario import fields, serialization
 from mec_env.scenario.links import Neighbours, Pairs, checked_links, neighbours_of
 
-# Where the parts of a trace begin and end, as shares of its length.
+# Where the parts of a trace begin and end, as fractions of its length.
 SPANS = {"train": (0.0, 0.6), "validation": (0.6, 0.75), "test": (0.75, 1.0)}
 DAY = 86_400.0  # seconds
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Scenario:
-    """One instance: N edge nodes, S services, their links and demand. Checked and immutable.
+    """One instance of the problem: N edge nodes, S services, the links between nodes, and demand.
+
+    Tasks for each service arrive at each node. A node can serve a task only if it caches the
+    task's service, and its storage limits what it can cache. Other tasks go to a linked node (a
+    *neighbour*) or to the cloud. A *placement* is an (N, S) array of zeros and ones that says which
+    node caches which service; `schedule` computes its cost. docs/model.md has the formulas.
+
+    Every field is a keyword argument of the constructor, and is required unless it has a default.
+    Arrays may be given as nested lists, and are stored as read-only copies. Except in `positions`,
+    no number may be negative or above 1e12. Scenarios are immutable, and equal if all their fields
+    are. `random_scenario` draws one, and `Scenario.load` reads one from a file.
 
     Attributes:
-        service_names: (S,) distinct names.
-        service_storage_gb: (S,) what caching the service takes.
-        gcycles_per_task: (S,) mean work of a task.
-        mb_per_gcycle: (S,) data sent to the cloud per unit of work, in megabits.
-        core_mbps: (S,) bandwidth to the cloud.
-        outsourcing_weight: (S,) weight of outsourcing in the objective.
-        node_names: (N,) distinct names.
-        node_storage_gb: (N,) room for services.
-        gcycles_per_s: (N,) CPU speed.
-        lan_delay_s: (N,) delay of a task that a neighbour sends to this node.
-        links: "full", "none" or (L, 2) node indices. Pairs of names are accepted too.
-        arrivals: (N, S) tasks/s. With a trace, its first slot.
-        positions: (N, 2) metres, or None. Only pictures use them.
-        cpu_sharing: "equal", "workload" or (N, S) weights.
-        outsourcing: "traffic" or "share".
-        routing: "pooled" or "exact".
-        epsilon: tasks/s that every queue keeps spare.
-        trace: (slots, N, S) float32 tasks/s, or None when demand stays the same.
-        slot_seconds: the length of a slot, if known.
-        loading_price: cost per GB that a node loads; needs a trace.
-        online: caches are chosen before a slot's demand is known; needs a trace.
-        past: (slots, N, S) float32 demand before the trace, which online policies know, or None.
-        provenance: notes on where values come from, by field.
+        service_names: S distinct names, 1 to 1,000 of them.
+        service_storage_gb: Shape (S,). The storage that caching the service takes, in GB.
+        gcycles_per_task: Shape (S,). The mean work of a task, in gigacycles; above 0.
+        mb_per_gcycle: Shape (S,). The data that a task sent to the cloud carries, in megabits per
+            gigacycle of its work; above 0.
+        core_mbps: Shape (S,). The bandwidth of the service's link to the cloud, in megabits/s;
+            above 0.
+        outsourcing_weight: Shape (S,). The weight in the objective of the load sent to the cloud.
+            `outsourcing` sets its unit.
+        node_names: N distinct names, 1 to 5,000 of them.
+        node_storage_gb: Shape (N,). The node's storage capacity, in GB.
+        gcycles_per_s: Shape (N,). The node's CPU speed, in gigacycles/s.
+        lan_delay_s: Shape (N,). The delay of a task that the node receives from a neighbour, in
+            seconds.
+        links: "full" (every pair of nodes), "none", or a list of undirected pairs of node indices
+            or names. A list is stored as sorted indices of shape (L, 2), or as "full" or "none" if
+            it amounts to that. Default: "full".
+        arrivals: Shape (N, S). The arrival rates, in tasks/s. Required without a `trace`; with one,
+            it is set to the trace's first slot.
+        positions: Shape (N, 2). The nodes' coordinates in metres, which pictures use and the cost
+            does not. Default: None.
+        cpu_sharing: How a node divides its CPU among its cached services: "equal", "workload" (in
+            proportion to the work that arrives at the node and its neighbours), or in proportion
+            to an (N, S) array of weights. Default: "equal".
+        outsourcing: What `outsourcing_weight` multiplies: "traffic" (the tasks/s sent to the cloud)
+            or "share" (the fraction of the service's demand sent there). Default: "traffic".
+        routing: "pooled" is the paper's model, in which a node serves at most what arrives at it
+            and its neighbours, so that two nodes can count the same tasks. Under "exact" every task
+            is served where it arrives, at a neighbour, or in the cloud. Default: "pooled".
+        epsilon: The capacity that every queue keeps spare, in tasks/s; above 0. Default: 0.1.
+        trace: Shape (slots, N, S), float32. The arrival rates in each time slot, in tasks/s. With
+            `past` it may hold 100 million values. Default: None, for constant demand.
+        slot_seconds: The length of a slot, in seconds. Default: None, for unknown.
+        loading_price: The cost of loading a service that a node does not hold yet, in units of the
+            objective per GB. Needs a trace. Default: 0.
+        online: Whether caches must be chosen before a slot's demand is known. Needs a trace.
+            Default: False.
+        past: Shape (past slots, N, S), float32. The arrival rates before the trace begins, in
+            tasks/s, which an online policy may learn from. Needs a trace. Default: None.
+        provenance: Notes on where the values come from, as text by field name. Default: none.
+
+    Raises:
+        InputError: If a field has the wrong shape or a value that is not allowed. The message names
+            the field, and the node or service.
     """
 
     service_names: tuple[str, ...]
@@ -78,125 +109,78 @@ class Scenario:
     provenance: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        put = self.__dict__.__setitem__
+        stored = vars(self)  # a frozen dataclass refuses plain assignment
         for kind, limit, columns in (
             ("service", fields.MAX_SERVICES, fields.SERVICE_COLUMNS),
             ("node", fields.MAX_NODES, fields.NODE_COLUMNS),
         ):
-            names = fields.checked_names(kind, getattr(self, f"{kind}_names"), limit)
-            put(f"{kind}_names", names)
+            names = fields.checked_names(kind, stored[f"{kind}_names"], limit)
+            stored[f"{kind}_names"] = names
             for column in columns:
-                put(column.attribute, self._checked_column(kind, names, column))
-        put("links", checked_links(self.links, self.node_names))
+                given = stored[column.attribute]
+                stored[column.attribute] = fields.checked_column(kind, names, column, given)
+        nodes, services = self.node_names, self.service_names
+        stored["links"] = checked_links(self.links, nodes)
         if self.trace is not None:
-            put("trace", self._checked_trace("trace", 0))
-            put("arrivals", self.trace[0])
+            stored["trace"] = fields.checked_demand("trace", self.trace, nodes, services)
+            stored["arrivals"] = self.trace[0]
         elif self.arrivals is None:
             raise InputError("arrivals is missing; give a row for each node, or a trace")
-        put("arrivals", self._checked_table("arrivals", self.arrivals))
+        stored["arrivals"] = fields.checked_matrix("arrivals", self.arrivals, nodes, services)
         if self.positions is not None:
-            put("positions", self._checked_positions())
-        if isinstance(self.cpu_sharing, str):
-            choice("cpu_sharing", self.cpu_sharing, fields.CPU_SHARING)
-        else:
-            put("cpu_sharing", self._checked_table("cpu_sharing", self.cpu_sharing))
-        choice("outsourcing", self.outsourcing, fields.OUTSOURCING)
-        choice("routing", self.routing, fields.ROUTING)
-        put("epsilon", number("epsilon", self.epsilon, positive=True))
-        put("loading_price", number("loading_price", self.loading_price))
+            stored["positions"] = fields.checked_positions(self.positions, nodes)
+        stored.update(fields.checked_model_options(self, nodes, services))
         if self.slot_seconds is not None:
-            put("slot_seconds", number("slot_seconds", self.slot_seconds, positive=True))
+            stored["slot_seconds"] = number("slot_seconds", self.slot_seconds, positive=True)
         if self.trace is None and self.loading_price:
             raise InputError("loading_price needs demand that moves; add a trace, or set it to 0")
-        if not isinstance(self.online, bool):
-            raise InputError(f"online is {show(self.online)}; it must be True or False")
         if self.trace is None and (self.online or self.past is not None):
             what = "the online task" if self.online else "past"
             raise InputError(f"{what} needs demand that moves, and the scenario has no trace")
         if self.past is not None:
-            put("past", self._checked_trace("past", self.num_slots))
+            stored["past"] = fields.checked_demand(
+                "past", self.past, nodes, services, other_slots=self.num_slots
+            )
         notes = self.provenance
         if not isinstance(notes, Mapping) or {*map(type, [*notes, *notes.values()])} - {str}:
             raise InputError(f"provenance is {show(notes)}; it must map field names to text")
-        put("provenance", MappingProxyType(dict(notes)))
-
-    def _checked_column(self, kind: str, names: tuple[str, ...], column: fields.Column) -> Floats:
-        return fields.checked_array(
-            column.attribute,
-            getattr(self, column.attribute),
-            (len(names),),
-            f"one value for each {kind}",
-            lambda index: f"{kind} {names[index]!r}: {column.key}",
-            positive=column.positive,
-        )
-
-    def _cell(self, node: int, service: int) -> str:
-        return f"node {self.node_names[node]!r}, service {self.service_names[service]!r}"
-
-    def _checked_table(self, field: str, values: Any) -> Floats:
-        layout = "a row for each node and a column for each service"
-        return fields.checked_array(
-            field, values, self.shape, layout, lambda *cell: f"{self._cell(*cell)}: {field}"
-        )
-
-    def _checked_trace(self, field: str, beside: int) -> NDArray[np.float32]:
-        trace: Any = getattr(self, field)
-        slots = len(trace) if isinstance(trace, list | tuple) or np.ndim(trace) else 0
-        most = fields.MAX_TRACE_VALUES // self.cells - beside
-        integer(f"the {field}'s number of slots", slots, 1, most)
-        return fields.checked_array(
-            field,
-            trace,
-            (slots, *self.shape),
-            "slots by nodes by services",
-            lambda slot, *cell: f"slot {slot}, {self._cell(*cell)}: {field}",
-            dtype=np.float32,
-        )
-
-    def _checked_positions(self) -> Floats:
-        given: Any = self.positions
-        if not isinstance(given, list | tuple | np.ndarray) or len(given) != self.num_nodes:
-            raise InputError(f"positions must have one [x, y] for each of {self.num_nodes} nodes")
-        for name, position in zip(self.node_names, given, strict=True):
-            try:
-                valid = np.shape(position) == (2,) and np.isfinite(position).all()
-            except (TypeError, ValueError):
-                valid = False
-            if not valid:
-                raise InputError(
-                    f"node {name!r}: position is {show(position)}; it must be [x, y] in metres, "
-                    "for every node or for none"
-                )
-        return frozen(np.array(given, np.float64))
+        stored["provenance"] = MappingProxyType(dict(notes))
 
     @property
     def num_nodes(self) -> int:
-        """N."""
+        """The number of edge nodes, N."""
         return len(self.node_names)
 
     @property
     def num_services(self) -> int:
-        """S."""
+        """The number of services, S."""
         return len(self.service_names)
 
     @property
     def num_slots(self) -> int:
-        """The length of the trace, or 0 without one."""
+        """The number of time slots in `trace`, or 0 without one."""
         return 0 if self.trace is None else len(self.trace)
 
     @property
     def past_slots(self) -> int:
-        """The length of the past, or 0 without one."""
+        """The number of time slots in `past`, or 0 without one."""
         return 0 if self.past is None else len(self.past)
 
     @property
     def slots_per_day(self) -> float:
-        """From `slot_seconds`; without it, a slot is an hour."""
-        return float(f"{DAY / (self.slot_seconds or 3600.0):.12g}")  # whole where it should be
+        """The number of slots in a day. Without `slot_seconds`, a slot counts as an hour."""
+        # Rounded, so that slot_seconds = DAY / 7 gives exactly 7.
+        return float(f"{DAY / (self.slot_seconds or 3600.0):.12g}")
 
     @cached_property
     def record(self) -> NDArray[np.float32]:
-        """The past and then the trace. Its first slot begins a day."""
+        """All demand on record: `past` and then `trace`, in tasks/s.
+
+        Its shape is (past_slots + num_slots, N, S). The time of day is counted from its first slot.
+
+        Raises:
+            InputError: If the scenario has no trace.
+        """
         trace = self._require_trace()
         return trace if self.past is None else frozen(np.concatenate([self.past, trace]))
 
@@ -207,29 +191,47 @@ class Scenario:
 
     @property
     def cells(self) -> int:
-        """N times S."""
+        """N * S: the number of entries in a placement."""
         return self.num_nodes * self.num_services
 
     @property
     def cloud_rate(self) -> Floats:
-        """(S,) service rate of the link to the cloud, in tasks/s."""
+        """The service rate of each service's link to the cloud, in tasks/s. Shape (S,)."""
         return self.core_mbps / (self.mb_per_gcycle * self.gcycles_per_task)
 
     @cached_property
     def neighbours(self) -> Neighbours:
-        """Each node's neighbour list."""
+        """The adjacency lists of all nodes, in compressed form. `neighbourhood` reads one."""
         lists = neighbours_of(self.links, self.num_nodes)
         first, last, members = map(frozen, lists[:3])
         return Neighbours(first, last, members, lists.grouped)
 
     def neighbourhood(self, node: int) -> NDArray[np.int64]:
-        """The indices of a node and its neighbours."""
+        """List a node and its neighbours.
+
+        Args:
+            node: The node's index, from 0 to N - 1.
+
+        Returns:
+            Their indices, in rising order, as a read-only array.
+        """
         first, last, members, _ = self.neighbours
         return members[first[node] : last[node]]
 
     def replace(self, **changes: Any) -> Scenario:
-        """A copy with some fields changed."""
-        known_keys("scenario field", changes, self._values())
+        """Make a copy with some fields changed.
+
+        Args:
+            **changes: New values for any fields of `Scenario`.
+
+        Returns:
+            The new scenario, checked as by the constructor.
+
+        Raises:
+            InputError: If a field is unknown, a value is not allowed, or `arrivals` is given while
+                the copy has a trace.
+        """
+        known_keys("scenario field", changes, self._field_values())
         if "arrivals" in changes and changes.get("trace", self.trace) is not None:
             raise InputError("arrivals follow from the trace; change the trace, or use at(slot)")
         return dataclasses.replace(self, **changes)
@@ -240,37 +242,81 @@ class Scenario:
         return self.trace
 
     def with_demand(self, arrivals: NDArray[Any]) -> Scenario:
-        """The same network with a demand that stays at `arrivals`."""
-        still = {"trace": None, "past": None, "slot_seconds": None, "online": False}
-        return self.replace(**still, loading_price=0.0, arrivals=arrivals)
+        """Make a copy with constant demand.
+
+        Args:
+            arrivals: Shape (N, S). The arrival rates, in tasks/s.
+
+        Returns:
+            The same nodes, services and links, with the fields that concern time slots (`trace`,
+            `past`, `slot_seconds`, `online`, `loading_price`) at their defaults.
+
+        Raises:
+            InputError: If `arrivals` has the wrong shape or a value that is not allowed.
+        """
+        no_trace = {"trace": None, "past": None, "slot_seconds": None, "online": False}
+        return self.replace(**no_trace, loading_price=0.0, arrivals=arrivals)
 
     def at(self, slot: int) -> Scenario:
-        """One slot of the trace, as a scenario without a trace."""
+        """Take one slot of the trace as constant demand.
+
+        Args:
+            slot: The slot's index, from 0 to `num_slots - 1`.
+
+        Returns:
+            `with_demand(trace[slot])`.
+
+        Raises:
+            InputError: If the scenario has no trace, or no such slot.
+        """
         trace = self._require_trace()
         return self.with_demand(trace[integer("slot", slot, 0, len(trace) - 1)])
 
     def window(self, start: int, stop: int) -> Scenario:
-        """The slots from `start` up to, but without, `stop`. Online, the earlier are its past."""
+        """Take consecutive slots of the trace.
+
+        Args:
+            start: The first slot, from 0 to `num_slots - 1`.
+            stop: The slot after the last, from `start + 1` to `num_slots`.
+
+        Returns:
+            A scenario whose trace is `trace[start:stop]`. If it is `online`, all earlier demand
+            becomes its `past`; otherwise it has no past.
+
+        Raises:
+            InputError: If the scenario has no trace, or `start` or `stop` is out of range.
+        """
         trace = self._require_trace()
         integer("start", start, 0, len(trace) - 1)
         trace = trace[start : integer("stop", stop, start + 1, len(trace))]
-        return self._after(start, trace) if self.online else self.replace(trace=trace, past=None)
+        if self.online:
+            return self._with_trace_from(start, trace)
+        return self.replace(trace=trace, past=None)
 
     def before(self, slot: int) -> Scenario:
-        """All that is known before a slot: the network, and the demand until then as `past`.
+        """Hide the demand of a slot and of all later ones, as an online policy must not see it.
 
-        Its trace is one slot that stands in for the unknown one: the last on record, or if there
-        is none, the same rate for every service at a node, which takes 40% of its CPU.
+        Args:
+            slot: The first hidden slot, from 0 to `num_slots`.
+
+        Returns:
+            A scenario whose `past` is all demand before that slot. Its trace has one slot, a
+            stand-in for the hidden one: a repeat of the last known slot. If none is known, all
+            services get the same rate at a node, such that together they take 40% of its CPU.
+
+        Raises:
+            InputError: If the scenario has no trace, or `slot` is out of range.
         """
         seen = self.past_slots + integer("slot", slot, 0, len(self._require_trace()))
         if seen:
-            return self._after(slot, frozen(self.record[seen - 1 : seen]))
+            return self._with_trace_from(slot, frozen(self.record[seen - 1 : seen]))
         rates = GUESSED_LOAD * self.gcycles_per_s / self.gcycles_per_task.sum()
         guess = np.repeat(rates[None, :, None], self.num_services, axis=2)
-        return self._after(slot, frozen(guess.astype(np.float32)))
+        return self._with_trace_from(slot, frozen(guess.astype(np.float32)))
 
-    def _after(self, slot: int, trace: NDArray[np.float32]) -> Scenario:
-        """Another trace from a slot on. The past, which may be long, is not copied or checked."""
+    def _with_trace_from(self, slot: int, trace: NDArray[np.float32]) -> Scenario:
+        """Return a copy with another trace, whose past is all demand before `slot`."""
+        # The constructor would copy and check the past, which may be long, at every slot.
         seen, new = self.past_slots + slot, object.__new__(Scenario)
         new.__dict__.update({key: value for key, value in vars(self).items() if key != "record"})
         past, arrivals = self.record[:seen] if seen else None, frozen(trace[0].astype(np.float64))
@@ -278,33 +324,78 @@ class Scenario:
         return new
 
     def span(self, name: str) -> Scenario:
-        """A part of the trace: "train" (first 60%), "validation" (15%) or "test" (last 25%)."""
+        """Take the part of the trace that is set aside for training, validation or testing.
+
+        Args:
+            name: "train" (the first 60% of the slots), "validation" (the next 15%) or "test" (the
+                last 25%).
+
+        Returns:
+            That `window` of the scenario.
+
+        Raises:
+            InputError: If the name is unknown, or there is no trace of at least 6 slots.
+        """
         slots = len(self._require_trace())
         if slots < 6:
             raise InputError(f"the trace has {slots} slots; splitting it takes 6 or more")
         start, stop = (int(share * slots) for share in SPANS[choice("span", name, SPANS)])
         return self.window(start, stop)
 
-    def _values(self) -> dict[str, Any]:
+    def _field_values(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return values | {"provenance": dict(self.provenance)}
 
     def to_dict(self) -> dict[str, Any]:
-        """The scenario as plain JSON values."""
-        return document.encode(self._values())
+        """Convert the scenario to the contents of its file, which docs/formats.md describes.
+
+        Returns:
+            A dict of plain values that `json.dumps` accepts.
+        """
+        return serialization.encode(self._field_values())
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Scenario:
-        """The scenario that `to_dict` or a file describes."""
-        return cls(**document.decode(data))
+        """Make a scenario from the contents of its file.
+
+        Args:
+            data: A dict such as `to_dict` returns.
+
+        Returns:
+            The scenario.
+
+        Raises:
+            InputError: If the format version is not supported, a key is missing or unknown, or a
+                value is not allowed.
+        """
+        return cls(**serialization.decode(data))
 
     def save(self, path: PathLike) -> None:
-        """Write the scenario as JSON, atomically."""
-        write_text(path, document.to_text(self.to_dict()))
+        """Write the scenario to a JSON file. A failed write leaves an existing file as it was.
+
+        Args:
+            path: The file to create or replace. Missing folders are created.
+
+        Raises:
+            InputError: If the path is a folder.
+            OSError: If the file cannot be written.
+        """
+        write_text(path, serialization.to_text(self.to_dict()))
 
     @classmethod
     def load(cls, path: PathLike) -> Scenario:
-        """Read a scenario file."""
+        """Read a scenario from a JSON file.
+
+        Args:
+            path: A file such as `save` writes.
+
+        Returns:
+            The scenario.
+
+        Raises:
+            InputError: If the file is missing or is not a valid scenario. The message names the
+                file and the cause.
+        """
         data = read_json(path)
         try:
             return cls.from_dict(data)
@@ -314,14 +405,14 @@ class Scenario:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Scenario):
             return NotImplemented
-        pairs = zip(self._values().values(), other._values().values(), strict=True)
+        pairs = zip(self._field_values().values(), other._field_values().values(), strict=True)
         return all(np.array_equal(mine, theirs) for mine, theirs in pairs)
 
     def __hash__(self) -> int:
         return hash((self.node_names, self.service_names, float(self.arrivals.sum())))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self._values(),)
+        return _rebuild, (self._field_values(),)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Scenario:
         return self
@@ -337,6 +428,7 @@ class Scenario:
 
 
 def _rebuild(values: dict[str, Any]) -> Scenario:
+    # Pickles name this function, so it must stay where it is.
     return Scenario(**values)
 
 
@@ -344,7 +436,17 @@ ScenarioLike = Scenario | Mapping[str, Any] | PathLike
 
 
 def as_scenario(source: ScenarioLike) -> Scenario:
-    """A Scenario from itself, its dict or its path."""
+    """Convert any of the forms in which functions accept a scenario.
+
+    Args:
+        source: A `Scenario`, a dict such as `Scenario.to_dict` returns, or the path of a file.
+
+    Returns:
+        The scenario. A `Scenario` is returned as it is.
+
+    Raises:
+        InputError: If `source` is none of these, or does not describe a valid scenario.
+    """
     if isinstance(source, Scenario):
         return source
     if isinstance(source, Mapping):

@@ -1,4 +1,8 @@
-"""Between a Scenario and one row of the kernels' arrays."""
+"""Copying a `Scenario` into and out of the structured arrays that the compiled kernels use.
+
+`Worlds` holds those arrays for a batch of scenarios, and `row` is an index into the batch. A
+`model` is a `Scenario` or a `ScenarioGenerator`.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,7 @@ from mec_env.scenario.model import DAY, Scenario
 
 
 def solver_for(routing: str, lists: Neighbours | None) -> int:
-    """The simplest solver that is exact for a graph. None stands for any graph."""
+    """Choose the simplest scheduling algorithm that is exact on this graph (None: any graph)."""
     if routing == "pooled":
         return layout.POOLED
     if lists is None or not lists.grouped:
@@ -24,7 +28,7 @@ def solver_for(routing: str, lists: Neighbours | None) -> int:
 
 
 def pack_model(worlds: Worlds, row: int, model: Any, lists: Neighbours | None) -> None:
-    """Write what a scenario and a generator have in common: the model's choices and the links."""
+    """Write what scenarios and generators have in common: the modelling options and the links."""
     head, count = worlds.heads[row], model.num_nodes
     named = isinstance(model.cpu_sharing, str)
     head["nodes"] = count
@@ -47,7 +51,7 @@ def pack_model(worlds: Worlds, row: int, model: Any, lists: Neighbours | None) -
 
 
 def pack(worlds: Worlds, row: int, scenario: Scenario) -> None:
-    """Write a scenario into a row."""
+    """Write a scenario into one row of a batch."""
     pack_model(worlds, row, scenario, scenario.neighbours)
     nodes, services = worlds.nodes[row, : scenario.num_nodes], worlds.services[row]
     for records, columns in ((nodes, NODE_COLUMNS), (services, SERVICE_COLUMNS)):
@@ -58,7 +62,7 @@ def pack(worlds: Worlds, row: int, scenario: Scenario) -> None:
 
 
 def packed(scenario: Scenario) -> Worlds:
-    """A batch of one, holding the scenario with empty caches and no schedule yet."""
+    """Allocate a batch that holds just this scenario, with empty caches and no schedule yet."""
     lists = scenario.neighbours
     solver = solver_for(scenario.routing, lists)
     worlds = layout.allocate(1, *scenario.shape, (1, len(lists.members)), solver)
@@ -67,7 +71,7 @@ def packed(scenario: Scenario) -> Worlds:
 
 
 def unpack(worlds: Worlds, row: int, model: Any, trace: Array) -> Scenario:
-    """The instance that a generator, `model`, has drawn into a row."""
+    """Read back the scenario that the generator `model` drew; `trace` begins with its past."""
     nodes, services = worlds.nodes[row, : model.num_nodes], worlds.services[row]
     links: Any = model.topology
     if links not in ("full", "none"):
@@ -75,7 +79,7 @@ def unpack(worlds: Worlds, row: int, model: Any, trace: Array) -> Scenario:
         links = pairs_of(nodes["first"], nodes["last"], members)
     columns: dict[str, Any] = {column.attribute: nodes[column.field] for column in NODE_COLUMNS}
     columns |= {column.attribute: services[column.field] for column in SERVICE_COLUMNS}
-    before, timed = model.past_slots, model.online or model.past_slots
+    before = model.past_slots
     return Scenario(
         service_names=tuple(f"s{index}" for index in range(len(services))),
         node_names=tuple(f"n{index}" for index in range(len(nodes))),
@@ -90,6 +94,6 @@ def unpack(worlds: Worlds, row: int, model: Any, trace: Array) -> Scenario:
         trace=trace[before : before + model.num_slots, : len(nodes)] if model.num_slots else None,
         past=trace[:before, : len(nodes)] if before else None,
         online=model.online,
-        slot_seconds=DAY / model.slots_per_day if timed else None,
+        slot_seconds=DAY / model.slots_per_day if model.online or before else None,
         loading_price=model.loading_price,
     )

@@ -1,4 +1,4 @@
-"""The scenario file: between JSON values and the fields of a Scenario."""
+"""Conversion between the fields of a `Scenario` and its JSON file (see docs/formats.md)."""
 
 from __future__ import annotations
 
@@ -19,15 +19,24 @@ from mec_env.scenario.fields import MAX_TRACE_VALUES, NODE_COLUMNS, SERVICE_COLU
 FORMAT = 1
 TRACE_ENCODING = "float32-zlib-base64"
 _MODEL_KEYS = ("cpu_sharing", "outsourcing", "routing", "epsilon")
-_PLAIN_KEYS = ("links", "arrivals", *_MODEL_KEYS, "loading_price", "slot_seconds", "provenance")
-_ONLINE_KEYS = ("online", "past")
-_TABLES = (("service", SERVICE_COLUMNS), ("node", NODE_COLUMNS))
+# Keys of the file that are also the names of fields.
+_FIELD_KEYS = (
+    "links",
+    "arrivals",
+    *_MODEL_KEYS,
+    "loading_price",
+    "slot_seconds",
+    "provenance",
+    "online",
+    "past",
+)
+_COLUMNS_BY_KIND = (("service", SERVICE_COLUMNS), ("node", NODE_COLUMNS))
 
 
 def encode(values: dict[str, Any]) -> dict[str, Any]:
-    """JSON values from a scenario's fields."""
+    """Convert a scenario's fields to JSON values."""
     data: dict[str, Any] = {"format": FORMAT}
-    for kind, columns in _TABLES:
+    for kind, columns in _COLUMNS_BY_KIND:
         data[f"{kind}s"] = [
             {"name": name} | {column.key: float(values[column.attribute][i]) for column in columns}
             for i, name in enumerate(values[f"{kind}_names"])
@@ -46,17 +55,18 @@ def encode(values: dict[str, Any]) -> dict[str, Any]:
     if values["online"]:
         data["online"] = True
     if values["past"] is not None:
-        data["past"] = _encode_trace(values["past"])
-    return data | {"loading_price": values["loading_price"], "trace": _encode_trace(trace)}
+        data["past"] = _compress(values["past"])
+    return data | {"loading_price": values["loading_price"], "trace": _compress(trace)}
 
 
-def _encode_trace(trace: NDArray[np.float32]) -> dict[str, Any]:
+def _compress(trace: NDArray[np.float32]) -> dict[str, Any]:
+    """Store a (slots, N, S) array as base64 text of its zlib-compressed bytes."""
     packed = base64.b64encode(zlib.compress(trace.astype("<f4").tobytes())).decode()
     return {"shape": list(trace.shape), "encoding": TRACE_ENCODING, "data": packed}
 
 
 def to_text(data: dict[str, Any]) -> str:
-    """The file's text, with a line for each node, service, link and row."""
+    """Format JSON values with one line for each node, service, link and row of arrivals."""
 
     def line(value: Any) -> str:
         return json.dumps(value, ensure_ascii=False)
@@ -72,19 +82,17 @@ def to_text(data: dict[str, Any]) -> str:
 
 
 def decode(data: Any) -> dict[str, Any]:
-    """A scenario's fields from JSON values. The Scenario checks the numbers."""
+    """Convert JSON values to a scenario's fields, leaving their values for `Scenario` to check."""
     if isinstance(data, Mapping):
         data = dict(data)
-        known_keys(
-            "key", data, ("format", "services", "nodes", "trace", *_PLAIN_KEYS, *_ONLINE_KEYS)
-        )
+        known_keys("key", data, ("format", "services", "nodes", "trace", *_FIELD_KEYS))
     check_format(data, "scenario", FORMAT)
     for key in ("services", "nodes", "links"):
         if key not in data:
             raise InputError(f"{key} is missing; a scenario needs services, nodes and links")
-    values = {key: data[key] for key in _PLAIN_KEYS + _ONLINE_KEYS if key in data}
-    for kind, columns in _TABLES:
-        values |= _decode_table(kind, data[f"{kind}s"], columns)
+    values = {key: data[key] for key in _FIELD_KEYS if key in data}
+    for kind, columns in _COLUMNS_BY_KIND:
+        values |= _decode_rows(kind, data[f"{kind}s"], columns)
     positions = [node.get("position") for node in data["nodes"]]
     if any(position is not None for position in positions):
         values["positions"] = positions
@@ -92,16 +100,17 @@ def decode(data: Any) -> dict[str, Any]:
         if "arrivals" in data:
             raise InputError("there are both arrivals and a trace; keep one")
         trace = data["trace"]
-        values["trace"] = _decode_trace(trace) if isinstance(trace, Mapping) else trace
+        values["trace"] = _decompress(trace) if isinstance(trace, Mapping) else trace
     if isinstance(past := values.get("past"), Mapping):
         try:
-            values["past"] = _decode_trace(past)
+            values["past"] = _decompress(past)
         except InputError as error:
             raise InputError(f"past: {error}") from None
     return values
 
 
-def _decode_table(kind: str, rows: Any, columns: tuple[Column, ...]) -> dict[str, Any]:
+def _decode_rows(kind: str, rows: Any, columns: tuple[Column, ...]) -> dict[str, Any]:
+    """Convert the file's list of nodes or services to one list for each property."""
     required = ["name", *(column.key for column in columns)]
     if not isinstance(rows, list | tuple) or not all(isinstance(row, Mapping) for row in rows):
         raise InputError(f"{kind}s must be a list of objects, each with {', '.join(required)}")
@@ -111,11 +120,12 @@ def _decode_table(kind: str, rows: Any, columns: tuple[Column, ...]) -> dict[str
         for key in required:
             if key not in row:
                 raise InputError(f"{label}: {key} is missing; add it")
-    table = {column.attribute: [row[column.key] for row in rows] for column in columns}
-    return table | {f"{kind}_names": [row["name"] for row in rows]}
+    values = {column.attribute: [row[column.key] for row in rows] for column in columns}
+    return values | {f"{kind}_names": [row["name"] for row in rows]}
 
 
-def _decode_trace(trace: Mapping[str, Any]) -> NDArray[np.float32]:
+def _decompress(trace: Mapping[str, Any]) -> NDArray[np.float32]:
+    """Undo `_compress`, inflating no more bytes than the stated shape needs."""
     known_keys("key in trace:", trace, ("shape", "encoding", "data"))
     choice("trace encoding", trace.get("encoding"), (TRACE_ENCODING,))
     shape = trace.get("shape")
