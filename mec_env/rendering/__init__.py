@@ -1,4 +1,4 @@
-"""Pictures and text of a placement and its schedule. Loads matplotlib."""
+"""Pictures of a placement and its schedule. Importing this package loads matplotlib."""
 
 from mec_env.rendering.picture import draw
 from mec_env.rendering.style import COLOURS, PICTURE_TYPES, plain, save_figure, save_gif

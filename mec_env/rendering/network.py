@@ -1,4 +1,4 @@
-"""The map: links, flows, and each node's services and load."""
+"""The picture's left panel: a map of the links, the flows, and each node's services and load."""
 
 from __future__ import annotations
 
@@ -12,17 +12,18 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch, Patch, Rectangle
 
 from mec_env.checks import Flags, Floats
-from mec_env.rendering.places import places_of, spacing_of
+from mec_env.rendering.layout import node_positions, node_spacing
 from mec_env.rendering.style import COLOURS, plain
 from mec_env.scheduling import Flows, Schedule
 
 CLOUD_COLOUR, EDGE_COLOUR, _LINK_COLOUR, _LOAD_COLOUR = COLOURS[5], COLOURS[0], "#C8C8C8", "#222222"
-_POINTS = 430  # in one unit of the map
-_MOST_NAMED = 30
+_ACTING_COLOUR = "#FFF7C2"
+_POINTS = 430  # typographic points in one side of the map
+_MAX_NAMED_NODES = 30  # with more nodes than this, their names are left out
 
 
 def service_colours(service: int) -> tuple[str, str]:
-    """A service's tile and ink. Colours repeat after eight; the number on the tile does not."""
+    """Return the colours of a service's tile and of the number on it, which repeat after eight."""
     index = service % len(COLOURS)
     return COLOURS[index], "white" if index in (0, 2, 5, 6) else "black"
 
@@ -30,7 +31,7 @@ def service_colours(service: int) -> tuple[str, str]:
 def draw_network(axes: Axes, result: Schedule, cache: Flags, acting: int | None) -> None:
     """Draw the map, with its legend beneath."""
     scenario = result.scenario
-    places, spacing = places_of(scenario), spacing_of(scenario.num_nodes)
+    positions, spacing = node_positions(scenario), node_spacing(scenario.num_nodes)
     margin = 0.02 + spacing / 2
     axes.set(xlim=(-margin, 1 + margin), ylim=(-margin, 1 + margin), aspect="equal")
     axes.set_axis_off()
@@ -39,16 +40,18 @@ def draw_network(axes: Axes, result: Schedule, cache: Flags, acting: int | None)
         label = "all nodes are linked" if scenario.links == "full" else "no links"
         legend.append(Line2D([], [], linestyle="", label=label))
     else:
-        lines = list(places[scenario.links])
+        lines = list(positions[scenario.links])
         axes.add_collection(LineCollection(lines, colors=_LINK_COLOUR, linewidths=0.8, zorder=0))
         legend.append(Line2D([], [], color=_LINK_COLOUR, label="link"))
     if result.routable:
-        legend += _draw_flows(axes, result, places, spacing)
+        legend += _draw_flows(axes, result, positions, spacing)
     else:
         legend.append(Line2D([], [], linestyle="", label="pooled routing: no flows to show"))
     if acting is not None:
-        legend.append(Patch(facecolor="#FFF7C2", edgecolor="black", linewidth=2, label="acts next"))
-    _draw_nodes(axes, result, cache, acting, places)
+        legend.append(
+            Patch(facecolor=_ACTING_COLOUR, edgecolor="black", linewidth=2, label="acts next")
+        )
+    _draw_nodes(axes, result, cache, acting, positions)
     axes.legend(
         handles=legend,
         loc="upper center",
@@ -59,15 +62,16 @@ def draw_network(axes: Axes, result: Schedule, cache: Flags, acting: int | None)
     )
 
 
-def _draw_flows(axes: Axes, result: Schedule, places: Floats, spacing: float) -> list[Line2D]:
-    flows, count = result.flows, len(places)
+def _draw_flows(axes: Axes, result: Schedule, positions: Floats, spacing: float) -> list[Line2D]:
+    """Draw the largest flows between nodes and each node's cloud share; return their legend."""
+    flows, count = result.flows, len(positions)
     between = (flows.target != Flows.CLOUD) & (flows.target != flows.source)
     pairs, index = np.unique((flows.source * count + flows.target)[between], return_inverse=True)
     rates = np.bincount(index, flows.rate[between])
     shown = np.argsort(-rates)[: min(3 * count, 60)]
     for pair, rate in zip(pairs[shown], rates[shown], strict=True):
         arrow = FancyArrowPatch(
-            *map(tuple, places[list(divmod(pair, count))]),
+            *map(tuple, positions[list(divmod(pair, count))]),
             arrowstyle="-|>",
             connectionstyle="arc3,rad=0.12",
             mutation_scale=6 + 30 * spacing,
@@ -80,7 +84,7 @@ def _draw_flows(axes: Axes, result: Schedule, places: Floats, spacing: float) ->
     cloud = flows.target == Flows.CLOUD
     sent = np.bincount(flows.source[cloud], flows.rate[cloud], count)
     share = sent / np.maximum(result.scenario.arrivals.sum(axis=1), 1e-300)
-    x, y = (places + spacing * np.array([0.36, 0.27])).T
+    x, y = (positions + spacing * np.array([0.36, 0.27])).T
     area = share * (0.36 * spacing * _POINTS) ** 2
     axes.scatter(x, y, area, CLOUD_COLOUR, marker="^", linewidths=0, zorder=6)
     largest = f" (largest {len(shown)} of {len(rates):,})" * (len(shown) < len(rates))
@@ -93,13 +97,14 @@ def _draw_flows(axes: Axes, result: Schedule, places: Floats, spacing: float) ->
 
 
 def _draw_nodes(
-    axes: Axes, result: Schedule, cache: Flags, acting: int | None, places: Floats
+    axes: Axes, result: Schedule, cache: Flags, acting: int | None, positions: Floats
 ) -> None:
-    spacing, busy, patches = spacing_of(len(places)), result.cpu_share, []
+    """Draw each node as a box, with a tile for each cached service and a bar for its CPU's use."""
+    spacing, busy, patches = node_spacing(len(positions)), result.cpu_share, []
     width, height, bar = 0.66 * spacing, 0.44 * spacing, 0.07 * spacing
-    for node, (x, y) in enumerate(places):
+    for node, (x, y) in enumerate(positions):
         left, bottom, acts = x - width / 2, y - (height + bar) / 2, node == acting
-        face, edge = ("#FFF7C2", "black") if acts else ("white", "#666666")
+        face, edge = (_ACTING_COLOUR, "black") if acts else ("white", "#666666")
         patches += [
             Rectangle(
                 (left, bottom), width, height + bar, fc=face, ec=edge, lw=2.5 if acts else 0.7
@@ -121,7 +126,7 @@ def _draw_nodes(
             size = min(12.0, 0.8 * _POINTS * min(wide, 1.15 * high))
             style = {"ha": "center", "va": "center_baseline", "size": size, "zorder": 5}
             axes.text(centre_x, centre_y, str(service), color=ink, fontdict=style)
-        if len(places) <= _MOST_NAMED:
+        if len(positions) <= _MAX_NAMED_NODES:
             name = plain(result.scenario.node_names[node], 14)
             backing = {"facecolor": "white", "linewidth": 0, "pad": 0.5, "alpha": 0.8}
             axes.text(x, bottom - 0.008, name, ha="center", va="top", size=8, bbox=backing)

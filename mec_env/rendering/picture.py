@@ -16,7 +16,7 @@ from mec_env.scenario import ScenarioLike
 from mec_env.scheduling import Schedule, schedule
 from mec_env.text import headline
 
-_MOST_SERVICES = 32
+_MAX_BARS = 32
 
 
 def draw(
@@ -28,7 +28,25 @@ def draw(
     history: Mapping[int, float] | None = None,
     horizon: int = 0,
 ) -> Figure:
-    """A figure of a placement. `history` is the objective by step, in an episode of `horizon`."""
+    """Draw a placement and its optimal schedule. docs/pictures.md explains the marks.
+
+    Args:
+        scenario: A `Scenario`, its dict, or the path of its file. If it has a trace, the demand is
+            the first slot's.
+        cache: The placement, as zeros and ones of shape (N, S).
+        title: Text to put before the schedule's totals in the heading. Default: none.
+        acting: The index of a node to highlight as the next to act. Default: None.
+        history: The objective at each step so far, by step number, to plot as a curve. Default:
+            None, for no curve.
+        horizon: The episode's number of steps, at which the curve's axis ends. Default: 0, to fit
+            the axis to `history`.
+
+    Returns:
+        A figure of 1200 by 800 pixels. It is not known to pyplot, so it needs no closing.
+
+    Raises:
+        InputError: If `schedule` refuses the scenario or the placement.
+    """
     result = schedule(scenario, cache)
     figure = Figure(figsize=(12, 8), dpi=100)
     figure.suptitle(f"{plain(title)}{': ' * bool(title)}{headline(result)}", size=13)
@@ -38,24 +56,24 @@ def draw(
     if history:
         axes = figure.add_axes((0.73, 0.07, 0.25, 0.19))
         axes.plot(*zip(*sorted(history.items()), strict=True), ".-", color="black", clip_on=False)
-        axes.set(xlim=(0, horizon), ylim=(0, None), xlabel="step", ylabel="objective")
+        axes.set(xlim=(0, horizon or None), ylim=(0, None), xlabel="step", ylabel="objective")
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         axes.spines[["top", "right"]].set_visible(False)
     return figure
 
 
 def _draw_services(axes: Axes, result: Schedule) -> None:
-    """Bars of each service's load. Their labels are the key to the map's tiles."""
+    """Draw a bar of each service's load, with a label that is the key to the map's tiles."""
     names, demand = result.scenario.service_names, result.scenario.arrivals.sum(axis=0)
-    shown = np.sort(np.argsort(-demand, kind="stable")[:_MOST_SERVICES])
+    shown = np.sort(np.argsort(-demand, kind="stable")[:_MAX_BARS])
     rows, left = np.arange(len(shown)), np.zeros(len(shown))
     parts = [
         ("edge", result.edge_load.sum(axis=0), EDGE_COLOUR),
         ("cloud", result.cloud_load, CLOUD_COLOUR),
     ]
-    for label, load, colour in parts + [("unserved", result.unserved, "black")] * (
-        not result.feasible
-    ):
+    if not result.feasible:
+        parts.append(("unserved", result.unserved, "black"))
+    for label, load, colour in parts:
         axes.barh(rows, load[shown], 0.7, left, color=colour, label=label)
         left += load[shown]
     labels = [str(s) if names[s] == f"s{s}" else f"{s} {plain(names[s], 12)}" for s in shown]

@@ -1,4 +1,4 @@
-"""What all pictures share: colours, plain text, and saving."""
+"""What all pictures share: the palette, escaping of users' text, and saving to files."""
 
 from __future__ import annotations
 
@@ -21,7 +21,15 @@ PICTURE_TYPES = (".png", ".svg", ".pdf")
 
 
 def plain(text: str, longest: int = 60) -> str:
-    """A user's text, which matplotlib must not read as a formula."""
+    """Prepare a user's text for matplotlib, which would read `$...$` as a formula.
+
+    Args:
+        text: Any text, such as a node's name.
+        longest: The most characters to show, 4 or more. Longer text loses its middle. Default: 60.
+
+    Returns:
+        The text with dollar signs escaped and control characters spelt out.
+    """
     text = printable(text)
     if len(text) > longest:
         text = f"{text[: longest // 2]}\N{HORIZONTAL ELLIPSIS}{text[1 - longest // 2 :]}"
@@ -29,21 +37,45 @@ def plain(text: str, longest: int = 60) -> str:
 
 
 def pixels(figure: Figure) -> NDArray[np.uint8]:
-    """A figure as an (H, W, 3) array."""
+    """Render a figure to an image.
+
+    Args:
+        figure: Any matplotlib figure.
+
+    Returns:
+        Its RGB values, of shape (height, width, 3).
+    """
     canvas = FigureCanvasAgg(figure)
     canvas.draw()  # type: ignore[no-untyped-call]
     return np.array(canvas.buffer_rgba())[..., :3].copy()  # type: ignore[no-untyped-call]
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
-    """Write a PNG, SVG or PDF, atomically."""
+    """Write a figure to a file, atomically.
+
+    Args:
+        figure: Any matplotlib figure.
+        path: The file to create or replace. Its suffix sets the type: .png, .svg or .pdf.
+
+    Raises:
+        InputError: If the suffix is another, or the path is a folder.
+    """
     choice("picture type", Path(path).suffix.lower(), PICTURE_TYPES)
     with replacing(path) as scratch:
         figure.savefig(scratch)
 
 
 def save_gif(frames: Sequence[NDArray[np.uint8]], path: PathLike, fps: float = 2.0) -> None:
-    """Write an animation that rests on its last frame, atomically."""
+    """Write a looping GIF, atomically. Its last frame is shown for 3 seconds.
+
+    Args:
+        frames: One or more RGB images of shape (height, width, 3), such as `env.render()` returns.
+        path: The file to create or replace.
+        fps: Frames per second. Default: 2.
+
+    Raises:
+        InputError: If the path is a folder.
+    """
     first, *rest = (Image.fromarray(frame).quantize(dither=Image.Dither.NONE) for frame in frames)
     durations = [1000 / fps] * len(rest) + [3000]
     with replacing(path) as scratch:

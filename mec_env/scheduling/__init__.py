@@ -1,4 +1,4 @@
-"""The optimal schedule of a placement, and its cost."""
+"""Scheduling: given what each node caches, where tasks are best served, and what that costs."""
 
 from mec_env.scheduling.evaluator import Evaluator, schedule
 from mec_env.scheduling.result import Flows, Schedule

@@ -1,4 +1,4 @@
-"""Scheduling placements of one scenario."""
+"""`schedule` and `Evaluator`, which check their input and run the compiled scheduler on it."""
 
 from __future__ import annotations
 
@@ -21,7 +21,19 @@ _score_sets = direct(score_sets)
 
 
 def checked_flags(field: str, values: Any, shape: tuple[int, ...]) -> Flags:
-    """Zeros and ones of any numeric type, as a boolean array of the given shape."""
+    """Check an array of zeros and ones of any numeric type.
+
+    Args:
+        field: The array's name, for the error message.
+        values: The user's array or nested lists.
+        shape: The shape that it must have.
+
+    Returns:
+        A boolean array, which is `values` itself if that is one already.
+
+    Raises:
+        InputError: If the shape is wrong, or an entry is neither 0 nor 1.
+    """
     try:
         array = np.asarray(values)
     except ValueError:
@@ -37,20 +49,45 @@ def checked_flags(field: str, values: Any, shape: tuple[int, ...]) -> Flags:
 
 
 def what_if(worlds: layout.Worlds, row: int, node: int, sets: Flags) -> Floats:
-    """The objective with each of the (K, S) sets at one node. The world stays as it is."""
+    """Do the work of `Evaluator.what_if` for any row of a batch, which is left unchanged.
+
+    Args:
+        worlds: The kernels' arrays for a batch of scenarios.
+        row: The scenario's index in the batch.
+        node: The index of the node whose cache is varied.
+        sets: Shape (K, S). The candidates for its cache.
+
+    Returns:
+        Shape (K,). The objective with each candidate.
+
+    Raises:
+        InputError: If there is no such node.
+    """
     index = integer("node", node, 0, int(worlds.heads["nodes"][row]) - 1)
     candidates = np.zeros((len(sets) + 1, sets.shape[1]), np.bool_)
-    candidates[1:] = sets
+    candidates[1:] = sets  # the kernel keeps the node's current set in row 0
     scores = np.empty(len(sets))
     _score_sets(worlds, row, index, candidates, scores)
     return scores
 
 
 def schedule_of(worlds: layout.Worlds, scenario: Scenario, afresh: bool) -> Schedule:
-    """The schedule of world 0, which holds the scenario; unless `afresh`, it is solved already."""
+    """Build the `Schedule` of the placement in the first row of a batch.
+
+    Args:
+        worlds: The kernels' arrays for a batch of scenarios.
+        scenario: The scenario that the first row holds.
+        afresh: Whether to solve from the start. If False, the row must be solved already.
+
+    Returns:
+        The schedule, which shares no memory with `worlds`.
+
+    Raises:
+        InputError: If a node's services exceed its storage.
+    """
     nodes, services = scenario.shape
-    table = np.zeros((nodes + 4, services))
-    node, objective, response, outsourced, feasible = _schedule_placement(worlds, afresh, table)
+    outputs = np.zeros((nodes + 4, services))
+    node, objective, response, outsourced, feasible = _schedule_placement(worlds, afresh, outputs)
     if node >= 0:
         needed = scenario.service_storage_gb[worlds.cache[0, node]].sum()
         raise InputError(
@@ -61,11 +98,26 @@ def schedule_of(worlds: layout.Worlds, scenario: Scenario, afresh: bool) -> Sche
     if worlds.exact and worlds.heads["solver"][0] == layout.FLOW:
         counts, copied = worlds.services["arcs"][0].tolist(), worlds.arcs[0, 0].copy()
         arcs = [copied[service, :count] for service, count in enumerate(counts)]
-    return Schedule(scenario, objective, response, outsourced, feasible, table, arcs)
+    return Schedule(scenario, objective, response, outsourced, feasible, outputs, arcs)
 
 
 class Evaluator:
-    """A scenario in the kernels' arrays, with a current placement that starts empty."""
+    """Evaluates many placements of one scenario, for use in a search of your own.
+
+    It has a current placement, which is empty at first. `schedule` replaces that, and `what_if`
+    tries changes to one node's cache. For a scenario with a trace, the demand is the first slot's.
+    Use each evaluator from one thread at a time.
+
+    Args:
+        scenario: A `Scenario`, its dict, or the path of its file.
+
+    Attributes:
+        scenario: The `Scenario` that is evaluated.
+        worlds: The arrays that the compiled kernels work on; see `mec_env.compiled`.
+
+    Raises:
+        InputError: If `scenario` does not describe a valid scenario.
+    """
 
     def __init__(self, scenario: ScenarioLike) -> None:
         self.scenario = as_scenario(scenario)
@@ -74,16 +126,24 @@ class Evaluator:
 
     @property
     def cache(self) -> Flags:
-        """A copy of the current placement."""
+        """A copy of the current placement, as booleans of shape (N, S)."""
         return np.array(self.worlds.cache[0])
 
     def schedule(self, cache: ArrayLike) -> Schedule:
-        """Make an (N, S) placement the current one, and schedule it afresh."""
-        flags, previous = (
-            checked_flags("cache", cache, self.scenario.shape),
-            self.worlds.cache.copy(),
-        )
-        self.worlds.cache[0] = flags
+        """Make a placement the current one, and compute its optimal schedule.
+
+        Args:
+            cache: Zeros and ones of shape (N, S); `cache[n, s]` is 1 if node n caches service s.
+
+        Returns:
+            The schedule and its cost. Later calls do not change it.
+
+        Raises:
+            InputError: If `cache` has the wrong shape or other values, or a node's services exceed
+                its storage. The current placement then stays as it was.
+        """
+        previous = self.worlds.cache.copy()
+        self.worlds.cache[0] = checked_flags("cache", cache, self.scenario.shape)
         try:
             return schedule_of(self.worlds, self.scenario, afresh=True)
         except InputError:
@@ -91,20 +151,54 @@ class Evaluator:
             raise
 
     def what_if(self, node: int, sets: ArrayLike) -> Floats:
-        """The objective with each of the (K, S) sets at one node, trimmed to fit if need be."""
+        """Compute the objective for other caches at one node, without changing the placement.
+
+        A candidate that exceeds the node's storage is cut down as the environments do: its
+        services are taken in falling order of their arrivals at the node, skipping any that no
+        longer fits.
+
+        Args:
+            node: The node's index, from 0 to N - 1.
+            sets: Zeros and ones of shape (K, S). Each row is a candidate for the node's cache.
+
+        Returns:
+            Shape (K,). The objective of the current placement with each candidate at the node.
+
+        Raises:
+            InputError: If there is no such node, or `sets` has the wrong shape or other values.
+        """
         shape = (*np.shape(sets)[:1], self.scenario.num_services)
-        return what_if(
-            self.worlds, 0, node, checked_flags("sets", sets, shape).reshape(-1, shape[-1])
-        )
+        flags = checked_flags("sets", sets, shape).reshape(-1, shape[-1])
+        return what_if(self.worlds, 0, node, flags)
 
 
+# Each thread keeps its last evaluator, so that repeated calls on one scenario set it up only once.
 _recent = threading.local()
 
 
 def schedule(scenario: ScenarioLike, cache: ArrayLike) -> Schedule:
-    """The optimal schedule of an (N, S) placement of zeros and ones.
+    """Compute the optimal schedule of a placement: where tasks are served, and at what cost.
 
-    For a scenario with a trace this is its first slot; `scenario.at(slot)` gives the others.
+    This solves the paper's problem P2. A placement that cannot serve all demand is no error: the
+    result has `feasible=False`, and a penalty in its objective.
+
+    Args:
+        scenario: A `Scenario`, its dict, or the path of its file. If it has a trace, the demand is
+            the first slot's; pass `scenario.at(slot)` for another.
+        cache: Zeros and ones of shape (N, S); `cache[n, s]` is 1 if node n caches service s.
+
+    Returns:
+        The schedule and its cost.
+
+    Raises:
+        InputError: If the scenario is not valid, `cache` has the wrong shape or other values, or a
+            node's services exceed its storage.
+
+    Examples:
+        >>> import mec_env, numpy as np
+        >>> scenario = mec_env.random_scenario(seed=0, nodes=8, services=8)
+        >>> mec_env.schedule(scenario, np.eye(8)).feasible  # node n caches service n
+        True
     """
     evaluator: Evaluator | None = getattr(_recent, "evaluator", None)
     if evaluator is None or evaluator.scenario is not scenario:

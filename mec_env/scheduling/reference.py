@@ -1,6 +1,9 @@
-"""The paper's Algorithm 2 in plain Python: bisection on the level, under pooled routing.
+"""A slow, plain scheduler for pooled routing: the paper's Algorithm 2, water-filling by bisection.
 
-It shares no code with the kernels. Tests check them against it, and the benchmark times both.
+At the optimum, every queue whose load is not at a limit has the same marginal cost, the water
+level. A queue's load rises with the level, so bisection finds the level at which the loads add up
+to the demand. This module deliberately shares no code with the compiled kernels: tests check them
+against it, and the benchmark times both.
 """
 
 from __future__ import annotations
@@ -15,7 +18,14 @@ from mec_env.scenario import Scenario
 
 
 class Queue(NamedTuple):
-    """A queue whose load beyond `own` pays `delay`, and is at most `cap`."""
+    """An M/M/1 queue of one service, at a node or on the link to the cloud.
+
+    Attributes:
+        rate: Its service rate, in tasks/s.
+        own: The arrivals at its own node, in tasks/s; 0 for the cloud.
+        delay: What each task beyond `own` pays, in seconds: the LAN delay, or the cloud's price.
+        cap: The largest load that it may take, in tasks/s.
+    """
 
     rate: float
     own: float
@@ -23,7 +33,7 @@ class Queue(NamedTuple):
     cap: float
 
     def load(self, level: float) -> float:
-        """The load at which the marginal cost reaches `level`."""
+        """Compute the load at which the marginal cost, the derivative of `cost`, equals `level`."""
         load = self.rate - math.sqrt(self.rate / level)
         if load > self.own:
             rest = level - self.delay
@@ -31,12 +41,12 @@ class Queue(NamedTuple):
         return min(max(load, 0.0), self.cap)
 
     def cost(self, load: float) -> float:
-        """Time spent by all its tasks in one second."""
+        """Compute the load times the mean delay of its tasks."""
         return load / (self.rate - load) + self.delay * max(load - self.own, 0.0)
 
 
 def water_fill(queues: list[Queue], demand: float) -> list[float]:
-    """The loads that sum to the demand at one level."""
+    """Find the loads that add up to the demand at the least total cost."""
     low, high = 0.0, max(q.rate / (q.rate - q.cap) ** 2 + q.delay for q in queues)
     while high - low > 1e-13 * high:
         middle = (low + high) / 2
@@ -44,7 +54,7 @@ def water_fill(queues: list[Queue], demand: float) -> list[float]:
             low = middle
         else:
             high = middle
-    # A tiny demand falls between the loads of two levels that are almost the same.
+    # Interpolate between the two ends: for a tiny demand their loads still differ by much of it.
     under = [queue.load(low) if low else 0.0 for queue in queues]
     over = [queue.load(high) for queue in queues]
     part = min((demand - sum(under)) / (sum(over) - sum(under) or demand), 1.0)
@@ -52,7 +62,7 @@ def water_fill(queues: list[Queue], demand: float) -> list[float]:
 
 
 def reference_objective(scenario: Scenario, cache: ArrayLike) -> float | None:
-    """P1's objective under pooled routing, or None if a service is overloaded."""
+    """Compute a placement's objective under pooled routing, or None if a service is overloaded."""
     rates, reach, spare = service_rates(scenario, cache), reach_of(scenario), scenario.epsilon
     objective = 0.0
     for service, price in enumerate(cloud_prices(scenario).tolist()):

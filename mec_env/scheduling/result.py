@@ -1,4 +1,4 @@
-"""What the scheduler returns."""
+"""`Schedule` and `Flows`: the results of scheduling a placement."""
 
 from __future__ import annotations
 
@@ -16,9 +16,17 @@ from mec_env.scenario import Scenario
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Flows:
-    """Who sends how much to whom: four arrays with an entry for each flow above 0.
+    """The streams of tasks in a schedule, as four arrays with one entry for each of F streams.
 
-    Tasks that are served where they arrive have `source == target`. The cloud is `Flows.CLOUD`.
+    `len(flows)` is F. Streams of at most 1e-9 of their service's demand are left out.
+
+    Attributes:
+        CLOUD: The `target` that stands for the cloud, -1.
+        service: Shape (F,). The index of the tasks' service.
+        source: Shape (F,). The index of the node at which they arrive.
+        target: Shape (F,). The index of the node that serves them, which may be `source`, or
+            `Flows.CLOUD`.
+        rate: Shape (F,). The stream's rate, in tasks/s.
     """
 
     CLOUD: ClassVar[int] = -1
@@ -26,7 +34,7 @@ class Flows:
     service: NDArray[np.int64]
     source: NDArray[np.int64]
     target: NDArray[np.int64]
-    rate: Floats  # tasks/s
+    rate: Floats
 
     def __len__(self) -> int:
         return len(self.rate)
@@ -34,13 +42,18 @@ class Flows:
 
 @dataclasses.dataclass(eq=False)
 class Schedule:
-    """The optimal schedule of one placement. Loads are in tasks/s.
+    """The optimal division of tasks among the nodes and the cloud for one placement, and its cost.
+
+    `schedule` and `Evaluator.schedule` make it. docs/model.md has the formulas.
 
     Attributes:
-        objective: P1's objective, the sum of `cost`.
-        response_time: seconds; each service's mean response time, summed over services.
-        outsourced: the load sent to the cloud, over all services.
-        feasible: False if a service is overloaded. Its cost and response time are then a penalty.
+        scenario: The scenario that was scheduled.
+        objective: The cost to minimise (that of the paper's problem P1): `response_time` plus the
+            weighted load sent to the cloud. It is the sum of `cost`.
+        response_time: The sum over services of each one's mean response time, in seconds.
+        outsourced: The total load sent to the cloud, in tasks/s.
+        feasible: False if a service is overloaded, that is, some of its demand cannot be served.
+            Such a service adds a penalty to `objective` and to `response_time`.
     """
 
     scenario: Scenario
@@ -48,48 +61,62 @@ class Schedule:
     response_time: float
     outsourced: float
     feasible: bool
-    _table: Floats = dataclasses.field(repr=False)
+    # (N + 4, S), as the kernel writes it: edge_load, then cloud_load, unserved, cost and level.
+    _outputs: Floats = dataclasses.field(repr=False)
+    # Each service's flows, if the solver for general graphs ran; the others find only loads.
     _arcs: list[layout.Array] | None = dataclasses.field(repr=False)
 
     @property
     def edge_load(self) -> Floats:
-        """(N, S) load that each node serves."""
-        return self._table[:-4]
+        """The load of each service that each node serves, in tasks/s. Shape (N, S)."""
+        return self._outputs[:-4]
 
     @property
     def cloud_load(self) -> Floats:
-        """(S,) load sent to the cloud."""
-        return self._table[-4, :]
+        """The load of each service that is sent to the cloud, in tasks/s. Shape (S,)."""
+        return self._outputs[-4, :]
 
     @property
     def unserved(self) -> Floats:
-        """(S,) load that nothing can take; above 0 for an overloaded service."""
-        return self._table[-3, :]
+        """The demand that cannot be served, in tasks/s; 0 unless overloaded. Shape (S,)."""
+        return self._outputs[-3, :]
 
     @property
     def cost(self) -> Floats:
-        """(S,) each service's part of the objective."""
-        return self._table[-2, :]
+        """Each service's term of the objective. Shape (S,)."""
+        return self._outputs[-2, :]
 
     @property
     def level(self) -> Floats:
-        """(S,) the water level: the highest marginal cost in use, in seconds."""
-        return self._table[-1, :]
+        """Each service's water level: the highest marginal cost among its queues in use.
+
+        Shape (S,), in seconds. A queue's marginal cost is the derivative, with respect to its load,
+        of the service's cost times its demand.
+        """
+        return self._outputs[-1, :]
 
     @property
     def cpu_share(self) -> Floats:
-        """(N,) the share of each node's CPU that is busy."""
+        """Each node's CPU utilisation: the fraction of its speed that is in use. Shape (N,).
+
+        This is not the fraction allotted to each service, which `formulas.cpu_shares` gives.
+        """
         work = self.edge_load @ self.scenario.gcycles_per_task
         return work / np.maximum(self.scenario.gcycles_per_s, 1e-300)
 
     @property
     def routable(self) -> bool:
-        """Whether real flows are known: not under pooled routing on a partial topology."""
+        """Whether `flows` exists: under exact routing, or if all nodes or none are linked."""
         return self.scenario.routing == "exact" or isinstance(self.scenario.links, str)
 
     @cached_property
     def flows(self) -> Flows:
-        """The flows that carry the schedule."""
+        """Which node sends how many tasks where. Other flows may give the same loads.
+
+        Raises:
+            InputError: If the schedule is not `routable`. Pooled routing on other graphs can give
+                loads that no flows along the links could carry.
+        """
         if not self.routable:
             raise InputError(
                 "pooled routing on a partial topology has no flows, as its loads may be "
@@ -98,7 +125,7 @@ class Schedule:
         parts = [self._service_flows(service) for service in range(self.scenario.num_services)]
         service = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
         source, target, rate = (np.concatenate(column) for column in zip(*parts, strict=True))
-        # What an overloaded service cannot serve would have gone to the cloud, from all alike.
+        # These flows to the cloud include the unserved tasks; scale them down to the cloud's load.
         to_cloud = target == Flows.CLOUD
         offered = np.bincount(service[to_cloud], rate[to_cloud], len(parts))
         rate[to_cloud] *= (self.cloud_load / np.where(offered > 0, offered, 1))[service[to_cloud]]
@@ -106,11 +133,13 @@ class Schedule:
         return Flows(service[used], source[used], target[used], rate[used])
 
     def _service_flows(self, service: int) -> tuple[layout.Array, layout.Array, Floats]:
+        """Return the sources, targets and rates of one service's flows."""
         if self._arcs is not None:
             arcs = self._arcs[service]
             sinks = np.where(arcs["sink"] == self.scenario.num_nodes, Flows.CLOUD, arcs["sink"])
             return arcs["source"].astype(np.int64), sinks.astype(np.int64), arcs["flow"]
-        # Within a group any surplus can go to any node, so pair them off in order.
+        # The graph is a union of cliques. Each node serves its own tasks first, then takes what its
+        # clique's nodes have left over, in order of their index. The remainder goes to the cloud.
         arrivals, loads = self.scenario.arrivals[:, service], self.edge_load[:, service]
         local = np.minimum(arrivals, loads)
         surplus = arrivals - local

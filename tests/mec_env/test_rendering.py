@@ -6,7 +6,7 @@ from scipy.spatial.distance import pdist
 
 import mec_env
 from mec_env.rendering import draw
-from mec_env.rendering.places import places_of, spacing_of
+from mec_env.rendering.layout import node_positions, node_spacing
 from mec_env.rendering.style import pixels
 
 
@@ -65,5 +65,5 @@ def test_names_stay_text_in_any_picture(options):
 
 
 def test_crowded_nodes_are_moved_apart():
-    places = places_of(mec_env.random_scenario(0, nodes=100))
-    assert pdist(places).min() > 0.9 * spacing_of(100)
+    positions = node_positions(mec_env.random_scenario(0, nodes=100))
+    assert pdist(positions).min() > 0.9 * node_spacing(100)
