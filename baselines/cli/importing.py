@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from baselines.cli import common
 from baselines.policies.catalogue import read_pairs
@@ -25,8 +25,10 @@ def command(
         Path | None, Option(help="A table of positions, which weight the demand.")
     ] = None,
     trace: Annotated[
-        Path | None, Option(help="A table: a log, or counts in a long or wide form.")
+        list[Path] | None,
+        Option(help="A log, counts or rates: a table, several tables, or a folder of them."),
     ] = None,
+    more_traces: Annotated[list[Path] | None, Argument(hidden=True, metavar="")] = None,
     nodes: Annotated[Text, Option(help="How many to keep, or their names with commas.")] = None,
     services: Annotated[
         Text, Option(help="How many of the busiest to keep, or their names.")
@@ -68,6 +70,12 @@ def command(
     blank_as_zero: Annotated[
         bool, Option("--blank-as-zero", help="A blank count means no requests.")
     ] = False,
+    rate_unit: Annotated[
+        Text, Option(help="The numbers are rates: requests per s, min, h or day. [default: s]")
+    ] = None,
+    fill_gaps: Annotated[
+        bool, Option("--fill-gaps", help="Interpolate the steps in which every series is 0.")
+    ] = False,
     force: common.Force = False,
     as_json: common.Json = False,
 ) -> None:
@@ -76,9 +84,13 @@ def command(
     from mec_env.importing import OPTIONS, import_scenario
 
     common.check_output(out, force)
-    inputs = [path.resolve() for path in (sites, topology, users, trace) if path]
-    if out.is_file() and any(path.is_relative_to(out.resolve()) for path in inputs):
-        raise InputError(f"{out} is one of the inputs; choose another --out")
+    if more_traces and not trace:  # they are for `--trace *.csv`
+        raise InputError(f"{more_traces[0]} needs a flag before it, such as --trace")
+    trace = [*(trace or []), *(more_traces or [])]
+    target = out.resolve()
+    for path in (path.resolve() for path in (sites, topology, users, *trace) if path):
+        if out.is_file() and (path.is_relative_to(target) or target.is_relative_to(path)):
+            raise InputError(f"{out} is one of the inputs; choose another --out")
     columns: dict[str, list[str]] = {}
     for pair in column or []:
         (role,) = read_pairs([pair])
@@ -107,6 +119,8 @@ def command(
             service_columns=service_columns,
             drop_blank_service=drop_blank_service,
             blank_as_zero=blank_as_zero,
+            rate_unit=rate_unit,
+            fill_gaps=fill_gaps,
             progress=report if sys.stderr.isatty() else None,
             **options,
         )

@@ -55,7 +55,7 @@ def _without_service(layout: Layout) -> str:
     others = [i for i in layout.free if i in labels or header.hint(i) in TIME_ROLES]
     others += [i for i in layout.free if is_measure(header.names[i]) and i not in others]
     counts = [header.names[i] for i in layout.free if i not in others]
-    if layout.numbers and not layout.unit and layout.has(TIME_ROLES):
+    if layout.numbered and not layout.unit and layout.has(TIME_ROLES):
         counts = [header.names[layout.counts[0]]]
     elif layout.across:
         counts = []

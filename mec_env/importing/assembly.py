@@ -11,7 +11,7 @@ from mec_env.importing import places, selection
 from mec_env.importing.places import Network
 from mec_env.importing.reading import Reading
 from mec_env.importing.selection import Indices, Selection
-from mec_env.importing.traces import Requests
+from mec_env.importing.slots import Requests
 from mec_env.registry import DEFAULT_LOADING_PRICE
 from mec_env.scenario import Scenario, ScenarioGenerator, fields, random_scenario
 
@@ -123,7 +123,7 @@ class Assembly:
             else _positions_in(self.nodes, requests.node)
         )
         kept, width = (service >= 0) & (node >= 0), shape[1] if located else 1
-        cell = ((requests.slot * width + node) * shape[2] + service)[kept]
+        cell = ((requests.time * width + node) * shape[2] + service)[kept]
         counts = np.bincount(cell, requests.count[kept], shape[0] * width * shape[2])
         rates = counts.reshape(shape[0], width, shape[2]) / requests.slot_seconds
         self.reading.note(
@@ -132,6 +132,7 @@ class Assembly:
             f"{np.sum(~rates.any(axis=(1, 2))):,} slots have none"
         )
         self.sources["trace"] = "measured" + f", shared among nodes by {spread}" * (not located)
+        self.sources["trace"] += f", {requests.filled:,} steps interpolated" * bool(requests.filled)
         if "arrival_rate" in self.options and counts.any():
             factor = self.options["arrival_rate"] * shape[0] * shape[1] / rates.sum()
             rates = rates * factor

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -17,8 +18,9 @@ from mec_env.importing.names import NAMES, UNITS, simplified
 from mec_env.importing.places import Network
 from mec_env.importing.reading import Progress, Reading
 from mec_env.importing.selection import Selection
+from mec_env.importing.slots import Requests
 from mec_env.importing.topology import read_topology, with_sites
-from mec_env.importing.traces import Requests, read_trace
+from mec_env.importing.traces import read_trace
 from mec_env.scenario import Scenario, ScenarioGenerator, fields
 from mec_env.text import printable
 
@@ -63,7 +65,7 @@ def import_scenario(
     sites: PathLike | None = None,
     topology: PathLike | None = None,
     users: PathLike | None = None,
-    trace: PathLike | None = None,
+    trace: PathLike | Sequence[PathLike] | None = None,
     nodes: Selection = None,
     services: Selection = None,
     radius_m: float | None = None,
@@ -80,6 +82,8 @@ def import_scenario(
     service_columns: bool = False,
     drop_blank_service: bool = False,
     blank_as_zero: bool = False,
+    rate_unit: str | None = None,
+    fill_gaps: bool = False,
     progress: Progress | None = None,
     **options: Any,
 ) -> Imported:
@@ -92,19 +96,21 @@ def import_scenario(
     """
     known_keys("option", options, OPTIONS)
     known_keys("column role", columns or {}, NAMES)
-    if sites is None and topology is None and trace is None:
+    paths = [trace] if isinstance(trace, str | os.PathLike) else list(trace or [])
+    if sites is None and topology is None and not paths:
         raise InputError("there is nothing to import; give --sites, --topology or --trace")
     if radius_m is not None and (sites is None or topology is not None):
         raise InputError("--radius links sites; it needs --sites, and no --topology")
-    of_trace = {"slot": slot_seconds, "start": start, "end": end}
+    of_trace = {"slot": slot_seconds, "start": start, "end": end, "rate-unit": rate_unit}
     switches = {
         "one-service": one_service,
         "service-columns": service_columns,
         "drop-blank-service": drop_blank_service,
         "blank-as-zero": blank_as_zero,
+        "fill-gaps": fill_gaps,
     }
     for flag, value in (of_trace | {flag: on or None for flag, on in switches.items()}).items():
-        if value is not None and trace is None:
+        if value is not None and not paths:
             raise InputError(f"--{flag} is for reading a trace; it needs --trace")
     if one_service and service_columns:
         raise InputError("--one-service and --service-columns exclude each other; drop one")
@@ -127,6 +133,8 @@ def import_scenario(
             service_columns=service_columns,
             drop_blank_service=drop_blank_service,
             blank_as_zero=blank_as_zero,
+            rate_unit=rate_unit and choice("rate unit", rate_unit, UNITS),
+            fill_gaps=fill_gaps,
             progress=progress,
             cleanup=cleanup,
         )
@@ -138,7 +146,7 @@ def import_scenario(
         weights = (
             None if users is None else places.read_users(users, network or Network([]), reading)
         )
-        requests = None if trace is None else read_trace(trace, network, users is not None, reading)
+        requests = read_trace(paths, network, users is not None, reading) if paths else None
     network = network or _network_for(requests, nodes)
     _check_columns_were_met(reading)
     if weights is not None and requests is not None and requests.node is not None:

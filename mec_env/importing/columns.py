@@ -27,6 +27,7 @@ WITHIN_DAY = ("time", "second", "minute", "hour")
 DAYS = ("date", "day")
 TIME_ROLES = (*WITHIN_DAY, *DAYS, "week", "month", "year")  # from the finest
 DEGREES, METRES = ("latitude", "longitude"), ("x", "y")
+FILE_NAME, FILE_COLUMN = "filename", -1  # a file's own name can play a role, as a column does
 _WHOLE = re.compile(r"\d{1,9}([.,]0+)?|\d([.,]\d+)?[eE]\+?0?\d")
 _STEP = re.compile(r"([a-z]{2,}(?=-)|[a-z]+(?!-))[ _.-]?(\d{1,9})")  # not `t-1`, which is a lag
 _STEP_UNITS = UNIT_WORDS | {"m": "min", "h": "h", "d": "day", "t": "slot", "interval": "slot"}
@@ -41,8 +42,9 @@ class Layout:
     Attributes:
         roles: the column of each role that has one; `chosen` are the roles that the user gave.
         counts: many columns of counts, if the header runs `across` "time", "service" or "node".
-        numbers: across time, their numbers in `unit` ("" if they name none), or None for texts.
+        numbered: across time, they have numbers in `unit` ("" if they name none), not dates.
         app_names_service: the same name in two apps is two services.
+        holds_rates: its numbers are requests in a unit of time, and not in a step.
         lacks: the roles for want of which this header will not do.
     """
 
@@ -52,9 +54,10 @@ class Layout:
     chosen: set[str] = dataclasses.field(default_factory=set)
     counts: list[int] = dataclasses.field(default_factory=list)
     across: str | None = None
-    numbers: list[int] | None = None
+    numbered: bool = False
     unit: str = ""
     app_names_service: bool = False
+    holds_rates: bool = False
     lacks: tuple[str, ...] = ()
 
     @property
@@ -63,10 +66,25 @@ class Layout:
         return next((pair for pair in (DEGREES, METRES) if pair[0] in self.roles), ())
 
     @property
+    def is_log(self) -> bool:
+        """Whether each row is one request."""
+        return self.across is None and not self.has(["count", "rate"])
+
+    @property
+    def shape(self) -> str:
+        """The roles, in words. The files of one trace agree in them."""
+        roles = [role for role, index in self.roles.items() if index != FILE_COLUMN]
+        return ", ".join(sorted(roles) + [f"a column for each {self.across}"] * bool(self.across))
+
+    @property
+    def ignored(self) -> set[str]:
+        """The simplified names that the user wants to play no role."""
+        return set(map(simplified, self.given.get("ignore", [])))
+
+    @property
     def free(self) -> list[int]:
         """The columns that have a name, and neither a meaning nor the user's word to be ignored."""
-        ignored = set(map(simplified, self.given.get("ignore", [])))
-        used, header = {*self.roles.values(), *self.counts}, self.header
+        used, header, ignored = {*self.roles.values(), *self.counts}, self.header, self.ignored
         named = (index for index, name in enumerate(header.names) if name and index not in used)
         return [i for i in named if ignored.isdisjoint([header.keys[i], header.spelt(i)])]
 
@@ -76,7 +94,7 @@ class Layout:
 
     def key(self, role: str) -> str | None:
         """The simplified name of a role's column."""
-        return self.header.keys[self.roles[role]] if role in self.roles else None
+        return [*self.header.keys, FILE_NAME][self.roles[role]] if role in self.roles else None
 
 
 def place_layout(header: Header, reading: Reading, others: list[str]) -> Layout:
@@ -98,8 +116,11 @@ def node_columns(sites: Layout) -> list[int]:
     return [index for index in sites.free if sites.header.keys[index] in usual]
 
 
-def trace_layout(header: Header, reading: Reading, nodes: Collection[str]) -> Layout:
-    """A time and a service: each in a column, or spread across the header."""
+def trace_layout(header: Header, reading: Reading, nodes: Collection[str], several: bool) -> Layout:
+    """A time and a service: each in a column, or spread across the header.
+
+    Among `several` files, one with no service is a service itself.
+    """
     given = {role: names for role, names in reading.columns.items() if role not in _OF_PLACES}
     layout = Layout(header, given)
     roles = layout.roles
@@ -115,9 +136,9 @@ def trace_layout(header: Header, reading: Reading, nodes: Collection[str]) -> La
         _times_across(layout)
     timed = layout.across == "time" or layout.has(WITHIN_DAY + DAYS)
     if timed or header.likeliest:
-        _find(
-            layout, ["node"] + ["count"] * (layout.across is None and not reading.service_columns)
-        )
+        _find(layout, ["node"])
+        for role in ("rate", "count") if "rate" in given else ("count", "rate"):
+            _find(layout, [role] * (layout.is_log and not reading.service_columns))
     if "node" not in roles:
         with contextlib.suppress(InputError):  # ambiguous ones are left for a warning
             _find_coordinates(layout)
@@ -128,6 +149,9 @@ def trace_layout(header: Header, reading: Reading, nodes: Collection[str]) -> La
     elif timed and layout.across is None:
         _names_across(layout, reading.service_columns, nodes)
     served = "service" in roles or reading.one_service or layout.across in ("service", "node")
+    if several and not served:
+        roles["service"], served = FILE_COLUMN, True
+    layout.holds_rates = "rate" in roles or reading.rate_unit is not None
     layout.lacks = ("service",) * (not served) + ("time",) * (not timed)
     return layout
 
@@ -142,6 +166,10 @@ def _find(layout: Layout, roles: Iterable[str]) -> None:
             continue
         named = [name for name in layout.given.get(role, []) if header.may_be(name, role)]
         given = [{simplified(name)} for name in named]
+        if {FILE_NAME} in given and FILE_NAME not in header.keys:
+            layout.roles[role] = FILE_COLUMN
+            layout.chosen.add(role)
+            continue
         others = (names for other, names in layout.given.items() if other != role)
         taken = {simplified(name) for names in others for name in names}
         taken |= {header.keys[index] for index in header.positions.values()}
@@ -181,15 +209,15 @@ def _find_app(layout: Layout) -> None:
 
 def _times_across(layout: Layout) -> None:
     """Find columns such as `1`, `minute_1`, `00:05` or `2024-05-06`."""
-    header, families = layout.header, defaultdict[str, dict[int, int]](dict)
+    header, families = layout.header, defaultdict[str, list[int]](list)
     for index in layout.free:
         name = header.names[index]
         if _WHOLE.fullmatch(name):
-            families[""][index] = int(float(name.replace(",", ".")))
+            families[""].append(index)
         elif (step := _STEP.fullmatch(name.casefold())) and step[1] in _STEP_UNITS:
-            families[step[1]][index] = int(step[2])
+            families[step[1]].append(index)
         elif shows_time(name) and not header.holds(index, shows_time):
-            families[":" if TIME_OF_DAY.fullmatch(name) else "date"][index] = 0
+            families[":" if TIME_OF_DAY.fullmatch(name) else "date"].append(index)
     prefix = max(families, key=lambda prefix: len(families[prefix]), default="")
     unit = _STEP_UNITS.get(prefix, "")
     # Beside a row's own time, `t1` or `day_1` is some other value, and with no column for the
@@ -201,12 +229,18 @@ def _times_across(layout: Layout) -> None:
     counted = not set(NAMES["count"][0].split()).isdisjoint(header.keys)
     if prefix and counted and layout.has(WITHIN_DAY + DAYS) and not clear:
         return
-    layout.across, layout.counts, layout.unit = "time", list(families[prefix]), unit
-    layout.numbers = None if prefix in (":", "date") else list(families[prefix].values())
+    layout.across, layout.counts, layout.unit = "time", families[prefix], unit
+    layout.numbered = prefix not in (":", "date")
     for role in layout.roles.keys() & TIME_ROLES:  # `created_at` is not when a row's counts begin
         vague = role == "time" and layout.key(role) not in NAMES[role][0].split()
         if prefix == "date" or (vague and role not in layout.chosen):
             del layout.roles[role]
+
+
+def column_number(name: str) -> int:
+    """The number in a name such as `5`, `5.0` or `minute_5`."""
+    step = _STEP.fullmatch(name.casefold())
+    return int(step[2] if step else float(name.replace(",", ".")))
 
 
 def _is_total(name: str) -> bool:
@@ -227,7 +261,7 @@ def _names_across(layout: Layout, asked: bool, nodes: Collection[str]) -> None:
     if not asked:
         columns = [index for index in columns if header.hint(index) not in TIME_ROLES]
         plain = (_holds_counts(header, i) and not is_measure(header.names[i]) for i in columns)
-        if len(columns) < 2 or "count" in layout.roles or not all(plain):
+        if len(columns) < 2 or not layout.is_log or not all(plain):
             return
     met = sum(header.keys[index] in known for index in columns)
     at_nodes = "node" not in layout.roles and 2 * met >= len(columns)  # the others are refused

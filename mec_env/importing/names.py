@@ -40,6 +40,7 @@ NAMES = {
     "app": (*_APPS.split(), *_MORE_APPS.split()),
     "node": (f"{_SITES} sitename nodename", "cellid cell"),
     "count": ("count counts requests requestcount numrequests invocations calls hits tasks n",),
+    "rate": ("rate qps rps",),
     "ignore": (),
 }
 # Seconds in a unit. A slot is as long as the user says.

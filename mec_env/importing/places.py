@@ -145,6 +145,9 @@ def points_of(chunk: Chunk) -> Floats:
 def _read_points(path: PathLike, reading: Reading, roles: list[str]) -> tuple[Floats, Chunk]:
     """A table's points, and its rows, in which any of some other roles have been found."""
     table = Table(path, reading, functools.partial(place_layout, others=roles))
+    for role in table.header.positions.keys() & table.layout.roles.keys():  # each serves one file
+        given = reading.columns[role]
+        given.remove(next(name for name in given if name.strip().isdecimal()))
     points = points_of(chunk := table.whole())
     if points.shape[1] == 2 and 0 < np.ptp(points, axis=0).max() < 1:
         x, y = map(table.name_of, "xy")

@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import shlex
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,8 @@ class Reading:
     service_columns: bool
     drop_blank_service: bool
     blank_as_zero: bool
+    rate_unit: str | None
+    fill_gaps: bool
     progress: Progress | None
     cleanup: contextlib.ExitStack
     notes: list[str] = dataclasses.field(default_factory=list)
@@ -53,6 +55,11 @@ class Reading:
     def scratch_file(self) -> Path:
         """A path that is removed when the import ends."""
         return Path(self.cleanup.enter_context(tempfile.TemporaryDirectory()), "unpacked")
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first dozen of some names, for a message."""
+    return ", ".join(repr(name[:60]) for name in names[:12]) + ", ..." * (len(names) > 12)
 
 
 def column_flag(role: str, name: object) -> str:

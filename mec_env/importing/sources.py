@@ -17,7 +17,7 @@ from typing import IO, Any, NamedTuple
 from mec_env.checks import InputError, MissingExtraError
 from mec_env.files import PathLike, existing_file
 from mec_env.importing import typed
-from mec_env.importing.reading import Reading
+from mec_env.importing.reading import Reading, listed
 
 _KINDS = {
     "gzip file": rb"\x1f\x8b",
@@ -36,7 +36,12 @@ _UNREAD = {
         rb"ARROW1\0|\x89HDF|\x93NUMPY|SQLite format 3\0|\x80[\x02-\x05]"
     ),
 }
-_ASIDE = re.compile(r"(^|/)(__MACOSX/|\.[^/]*$|(read ?me|licen[cs]e)[^/]*$|notes$)", re.IGNORECASE)
+# What lies beside data in a folder, an archive or a workbook, unless it is named as a table is.
+_ASIDE = re.compile(
+    r"(^|/)(__MACOSX/|\.[^/]|~\$|_SUCCESS$|Thumbs\.db$|desktop\.ini$|notes$|[^/]*\.(md|pdf|png)$"
+    r"|(read ?me|licen[cs]e|notice|copying|citation)(?![^/]*\.(csv|tsv|jsonl|parquet))[^/]*$)",
+    re.IGNORECASE,
+)
 _MOST_LAYERS = 4
 
 
@@ -45,6 +50,20 @@ class Source(NamedTuple):
 
     path: Path
     text: Path
+
+
+def files_in(paths: list[PathLike], reading: Reading) -> tuple[list[Path], bool]:
+    """The files of data in some files and folders, and whether more than one file was asked for."""
+    given, files = [Path(path).expanduser() for path in paths], []
+    for path in given:
+        inside = sorted(f.relative_to(path).as_posix() for f in path.rglob("*") if f.is_file())
+        data = [path / name for name in inside if not _ASIDE.search(name)]
+        if path.is_dir() and not data:
+            raise InputError(f"{path}: it holds no file with data")
+        if aside := list(filter(_ASIDE.search, inside)):
+            reading.note(f"{path.name}: not read: {listed(aside)}")
+        files += data or [path]
+    return files, len(given) > 1 or given[0].is_dir()
 
 
 def unpacked(path: PathLike, limit: int, reading: Reading) -> Source:
@@ -88,9 +107,8 @@ class _Part:
             raise InputError(f"{self.outer}: it holds no {kind} with data")
         if len(names) == 1 and self.wanted == ".":
             return names[0]
-        listed = ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
         raise InputError(
-            f"{self.outer}: it holds the {kind}s {listed}; "
+            f"{self.outer}: it holds the {kind}s {listed(names)}; "
             f"name one, as in {shlex.quote(str(self.outer / names[0]))}"
         )
 

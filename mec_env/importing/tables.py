@@ -6,7 +6,9 @@ import csv
 import io
 import itertools
 import operator
+import re
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +19,10 @@ from mec_env.checks import InputError
 from mec_env.files import PathLike
 from mec_env.importing import headers
 from mec_env.importing.advice import refusal
-from mec_env.importing.columns import Layout
+from mec_env.importing.columns import FILE_COLUMN, FILE_NAME, TIME_ROLES, Layout
 from mec_env.importing.encodings import encoding_of
 from mec_env.importing.headers import Header
-from mec_env.importing.names import cleaned
+from mec_env.importing.names import DATE, cleaned
 from mec_env.importing.reading import Reading
 from mec_env.importing.sources import unpacked
 
@@ -69,8 +71,35 @@ class Chunk(NamedTuple):
 
     def cells(self, role: str, **options: Any) -> Cells:
         """The column that plays a role."""
-        texts = self.texts[:, self.table.layout.roles[role]]
+        texts = self.texts[:, index := self.table.layout.roles[role]]
+        if index == FILE_COLUMN:
+            texts = np.full(len(texts), _from_name(self.table.file, role), object)
         return Cells(self.table, self.table.name_of(role), texts, self.rows, **options)
+
+
+def _from_name(file: Path, role: str) -> str:
+    """A file's name without its endings; for a time, the date or else the last number in it."""
+    name = re.sub(r"(\.[A-Za-z]\w*)?(\.(gz|bz2|xz|zip))?$", "", file.name, count=1)
+    time = DATE.search(name) or re.search(r"\d+(?=\D*$)", name)
+    return time[0] if time and role in TIME_ROLES else name
+
+
+class Origins:
+    """The file that each row of a trace is in, and its number there."""
+
+    def __init__(self, chunks: list[tuple[Path, NDArray[np.int32]]]) -> None:
+        self._chunks, self._sizes = chunks, [len(rows) for _, rows in chunks]
+        self.files = list(dict.fromkeys(file for file, _ in chunks))
+
+    def file_of_rows(self) -> NDArray[np.int32]:
+        """Each row's index among `files`."""
+        index = {file: position for position, file in enumerate(self.files)}
+        return np.array([index[file] for file, _ in self._chunks], np.int32).repeat(self._sizes)
+
+    def where(self, index: int) -> str:
+        """A row's file and number, for a message."""
+        row = np.concatenate([rows for _, rows in self._chunks])[index]
+        return f"{self.files[self.file_of_rows()[index]]}, row {row}"
 
 
 class Table:
@@ -99,22 +128,16 @@ class Table:
         raise InputError(f"{self.file}: {refusal(likeliest) if likeliest else 'it has no rows'}")
 
     def _claim_columns(self) -> None:
-        """Record which of the user's names were met. A position serves one file only."""
-        header, given = self.header, self.reading.columns
-        self.reading.used_columns |= {
-            ("ignore", key) for i, own in enumerate(header.keys) for key in (own, header.spelt(i))
-        }
-        for role, index in self.layout.roles.items():
-            self.reading.used_columns.add((role, header.keys[index]))
-            if role in header.positions:
-                width = len(header.names)
-                given[role].remove(
-                    next(n for n in given[role] if headers.position(n, width) == index)
-                )
+        """Record which of the user's names and positions were met."""
+        header, met = self.header, self.reading.used_columns
+        keys = [*header.keys, *map(header.spelt, range(len(header.keys))), FILE_NAME]
+        met |= {("ignore", key) for key in keys}
+        met |= {(role, self.layout.key(role) or "") for role in self.layout.roles}
+        met |= {(role, str(index + 1)) for role, index in header.positions.items()}
 
     def name_of(self, role: str) -> str:
         """The name of the column that plays a role."""
-        return self.header.names[self.layout.roles[role]]
+        return [*self.header.names, FILE_NAME][self.layout.roles[role]]
 
     def _first_rows(self, delimiter: str) -> list[list[str]]:
         return list(itertools.islice(self._records(delimiter, strict=False), headers.FIRST_ROWS))
@@ -147,8 +170,8 @@ class Table:
         """The rows under the header."""
         names, size = self.header.names, self._text.stat().st_size
         width = max(index for index, name in enumerate(names) if name) + 1
-        used = {*self.layout.roles.values(), *self.layout.counts}
-        marker, key = min(used), names[min(used)]
+        used = {*self.layout.roles.values(), *self.layout.counts} - {FILE_COLUMN}
+        key = names[marker := min(used, default=0)]
         cells: list[str] = []
         numbers: list[int] = []
         total = repeats = 0

@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from mec_env.checks import Floats, InputError
 from mec_env.importing.columns import DAYS, TIME_ROLES, WITHIN_DAY
 from mec_env.importing.names import UNITS, simplified
 from mec_env.importing.reading import column_flag
-from mec_env.importing.tables import Chunk, Table
+from mec_env.importing.tables import Chunk, Origins, Table
 from mec_env.importing.times import DAY, Clock
 
 _SIZES = {"second": 1.0, "minute": 60.0, "hour": 3600.0, "date": DAY, "day": DAY}
@@ -42,7 +41,7 @@ class Timeline:
         }
         self._failures: dict[str, InputError] = {}
         self._used: list[str] = []
-        self._rows = np.zeros(0, np.int32)
+        self._origins = Origins([])
 
     def add(self, chunk: Chunk) -> None:
         """Read a chunk. A fault in a coarser column counts only if that column is needed."""
@@ -56,11 +55,11 @@ class Timeline:
                 ignore = column_flag("ignore", self._table.name_of(role))
                 self._failures[role] = InputError(f"{error}. If it is no time, give {ignore}")
 
-    def times(self, rows: NDArray[np.int32]) -> Times:
-        """The time of every row. `rows` are their numbers."""
-        clocks, self._rows = self._clocks, rows
+    def times(self, origins: Origins) -> Times:
+        """The time of every row."""
+        clocks, self._origins = self._clocks, origins
         if not clocks:
-            return Times(np.zeros(len(rows)))
+            return Times(np.zeros(len(origins.file_of_rows())))
         form = self._reading.time_format
         if form and not self._table.layout.across and not any(c.formatted for c in clocks.values()):
             raise self._error(0, f"--time-format {form!r} fits no column of time; correct it")
@@ -261,7 +260,7 @@ class Timeline:
         return self._error(index, f"{fine} and {coarse} {how}; give {' or '.join(fixes)}")
 
     def _error(self, index: int, cause: str) -> InputError:
-        return InputError(f"{self._table.file}, row {self._rows[index]}: {cause}")
+        return InputError(f"{self._origins.where(index)}: {cause}")
 
     def _warn(self, text: str) -> None:
         self._reading.warn(f"{self._table.file.name}: {text}")

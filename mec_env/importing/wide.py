@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mec_env.checks import Floats, InputError
-from mec_env.importing.columns import TIME_ROLES
+from mec_env.importing.columns import TIME_ROLES, column_number
 from mec_env.importing.reading import column_flag
-from mec_env.importing.tables import Cells, Table
+from mec_env.importing.tables import Cells, Origins, Table
 from mec_env.importing.timeline import Times
 from mec_env.importing.times import DAY, Clock, unit_seconds
 
@@ -16,15 +16,15 @@ _WHOLE_DAYS = (24, 48, 96, 144, 288)  # as many columns as these seldom count mi
 
 
 def with_header_times(
-    table: Table, times: Times, rows: NDArray[np.int32]
+    table: Table, header: Cells, times: Times, origins: Origins
 ) -> tuple[Times, Floats, NDArray[np.intp]]:
     """The rows' own times, what each column adds in rising order, and that order of the columns."""
     layout, reading = table.layout, table.reading
-    names = np.array([table.header.names[index] for index in layout.counts], object)
+    names = np.array(header.texts, object)[header.codes]
     own = [table.name_of(role) for role in TIME_ROLES if role in layout.roles]
-    if layout.numbers is None:
+    if not layout.numbered:
         clock = Clock("time", None, ["date"] * bool(own))
-        clock.add(Cells(table, "a column's name", names, np.full(len(names), table.header.row)))
+        clock.add(header)
         offsets, form = (
             clock.seconds(),
             Times(times.seconds, clock.dated, None if clock.dated else 1.0),
@@ -33,11 +33,9 @@ def with_header_times(
             offsets += DAY * np.cumsum(np.diff(offsets, prepend=0) < -DAY / 2)
     else:
         unit = unit_seconds(reading.time_unit or layout.unit or "min", reading)
-        from_one = bool(own) and min(layout.numbers) == 1  # then the first is at the row's own time
-        offsets, form = (
-            unit * (np.array(layout.numbers) - from_one),
-            Times(times.seconds, False, unit),
-        )
+        numbers = np.array(list(map(column_number, names)))
+        from_one = bool(own) and numbers.min() == 1  # then the first is at the row's own time
+        offsets, form = unit * (numbers - from_one), Times(times.seconds, False, unit)
     order = np.argsort(offsets, kind="stable")
     step = _step(table, offsets[order], names[order])
     reading.note(f"{table.file.name}: each of {len(names):,} columns counts {step:g} s")
@@ -46,9 +44,9 @@ def with_header_times(
     starts = np.unique(times.seconds)
     gaps = np.diff(starts)
     for index in np.flatnonzero((gaps < step * len(names)) | (gaps % step > 0))[:1]:
-        row = rows[np.argmax(times.seconds == starts[index + 1])]
+        row = origins.where(int(np.argmax(times.seconds == starts[index + 1])))
         raise InputError(
-            f"{table.file}, row {row}: by {own[0]}, "
+            f"{row}: by {own[0]}, "
             f"it begins {gaps[index]:g} s after another row, which does not fit {len(names):,} "
             f"columns of {step:g} s; correct it, or give {column_flag('ignore', own[0])}"
         )
@@ -59,7 +57,7 @@ def _step(table: Table, offsets: Floats, names: NDArray[np.object_]) -> float:
     """The seconds from each column to the next, which must all be the same."""
     layout, steps = table.layout, np.diff(offsets).round(6)
     where = f"{table.file}, row {table.header.row}"
-    bare = layout.numbers is not None and not layout.unit and table.reading.time_unit is None
+    bare = layout.numbered and not layout.unit and table.reading.time_unit is None
     for gap in np.flatnonzero(steps != steps.min(where=steps > 0, initial=np.inf))[:1]:
         word = "minute" if bare else "column"
         raise InputError(

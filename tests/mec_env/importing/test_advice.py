@@ -437,7 +437,6 @@ def test_advice_on_a_trace(command, name):
         ("date,time,half,app\n2024-05-06,1:00,PM,a\n", "'half' looks like part of the time"),
         ("date,time,tz,app\n2024-05-06,1:00,CET,a\n", "'tz' looks like part of the time"),
         ("day,hour,app\nMon,1,a\nTue,1,a\n", "one week from Monday"),
-        ("time,app,qps\n0,a,9\n", "'qps' looks like a rate"),
         ("time,app,geom\n0,a,POINT (13.405 52.521)\n", "'geom' looks like a position"),
         ('time,app\n0,"a\n1,a\n2,b"\n', "row 2: .* quotation mark"),
     ],

@@ -59,7 +59,7 @@ def test_the_load_that_makes_a_task(command, flags, files, cause):
     assert cause in outcome.errors
     assert cause in outcome.summary
     followed = outcome.follow(r"(--set \S+)$")
-    assert not followed.errors
+    assert all("every series is 0" in line for line in followed.errors.splitlines())
     scenario = followed.scenario
     if scenario.num_slots:
         scenario = scenario.at(int(scenario.trace.sum(axis=(1, 2)).argmax()))

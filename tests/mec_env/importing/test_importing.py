@@ -208,7 +208,7 @@ def test_topologies_with_parallel_edges_and_missing_coordinates(load):
         ({"trace": "time,service\n2024-01-02,a\n2024-02-30,a\n"}, "row 3: time is '2024-02-30'"),
         ({"trace": "time,service\n1971-01-01T00:00:07,a\n2024-01-01T00:00:00,a\n"}, "stray time"),
         ({"trace": WIDE.replace("482", "483")}, "minute 483 follows minute 481"),
-        ({"trace": WIDE.replace("6,0,0", "6,0")}, "row 3: a minute's count is blank"),
+        ({"trace": WIDE.replace("6,0,0", "6,0")}, "row 3: the count under '482' is blank"),
         ({"trace": "time,service\n46095.375,a\n"}, "spreadsheet's date"),
         ({"trace": WIDE + ",Total,,66,60,120\n"}, "row 5.*row of totals"),
         ({"topology": "<graphml><graph>"}, "not valid GraphML"),

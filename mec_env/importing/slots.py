@@ -1,0 +1,227 @@
+"""From times to slots: the span that is kept, the trace's own steps, and gaps in the record."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from mec_env.checks import Flags, Floats, InputError, show
+from mec_env.importing.labels import Codes
+from mec_env.importing.names import NUMBER
+from mec_env.importing.tables import Origins, Table
+from mec_env.importing.timeline import Times
+from mec_env.importing.times import DAY, SLOT_SECONDS, iso_seconds
+from mec_env.scenario.fields import MAX_TRACE_VALUES
+
+HOUR = 3600.0
+_BUSY = 10  # a log with this many requests in a usual step is not silent for a step by chance
+
+
+@dataclasses.dataclass
+class Requests:
+    """Counts of requests, each with its time, service and node.
+
+    `time` is in seconds, until `in_slots` makes it the number of a slot. `node` is None when the
+    files do not say where requests arrive. `filled` is the number of steps that were interpolated.
+    """
+
+    time: NDArray[Any]
+    service: Codes
+    node: Codes | None
+    count: Floats
+    services: list[str]
+    nodes: list[str]
+    slots: int = 0
+    slot_seconds: float = 0.0
+    filled: int = 0
+
+    def take(self, index: NDArray[Any], shares: Floats) -> Requests:
+        """Some of the counts, each as often as it is in `index`, and times its share."""
+        node, count = None if self.node is None else self.node[index], self.count[index] * shares
+        return dataclasses.replace(
+            self, time=self.time[index], service=self.service[index], node=node, count=count
+        )
+
+
+class Grid(NamedTuple):
+    """Steps of time from `origin`: those of the counts, or for single requests the slots."""
+
+    origin: float
+    steps: int
+    step_seconds: float
+    slot_seconds: float
+    exact: bool  # every time is the beginning of a step
+
+
+def interval_of(table: Table, seconds: Floats, step: float | None) -> float:
+    """The seconds between counts, or 0 for a log. `step` is the unit of an hour beside a day."""
+    if log := table.layout.is_log:
+        table.reading.note(f"{table.file.name} has no count column, so each row is one request")
+    steps = np.round((seconds - seconds.min()) * 1e3).astype(np.int64)
+    interval = float(np.gcd.reduce(steps)) / 1e3
+    if step is not None:  # an hour's count is not a day's, though each day may have only one
+        interval = math.gcd(round(interval * 1e3), round(DAY * 1e3)) / 1e3 % DAY or step
+    if log and (interval % 60 or interval > DAY):
+        interval = 0.0  # a log has an interval only if its times were rounded to minutes or more
+    if interval > 1:
+        table.reading.note(f"{table.file.name}: each time stands for the {interval:g} s from it on")
+    return interval
+
+
+def grid_of(table: Table, times: Times, offsets: Floats, kept: Flags, interval: float) -> Grid:
+    """Counts fill whole slots from their first time on; single requests go by the clock."""
+    seconds = times.seconds[:, None] + offsets
+    first, last = seconds.min(where=kept, initial=np.inf), seconds.max(where=kept, initial=-np.inf)
+    if interval <= (0 if table.layout.holds_rates else 1):
+        slot = table.reading.slot_seconds or SLOT_SECONDS
+        origin = times.zero + (first - times.zero) // slot * slot
+        return Grid(origin, int((last - origin) // slot) + 1, slot, slot, False)
+    slot = table.reading.slot_seconds or interval * math.ceil(SLOT_SECONDS / interval)
+    if not math.isclose(slot / interval, round(slot / interval)):
+        raise InputError(
+            f"{table.file}: counts come every {interval:g} s; give a multiple of that, "
+            f"such as --slot {interval * math.ceil(slot / interval):.10g}"
+        )
+    return Grid(first, round((last - first) / interval) + 1, interval, slot, True)
+
+
+def in_slots(table: Table, requests: Requests, grid: Grid) -> Requests:
+    """The requests by slot. Steps in which every series is 0 get a warning, or are filled."""
+    reading, per_slot = table.reading, round(grid.slot_seconds / grid.step_seconds)
+    shift = grid.step_seconds / 2 * grid.exact  # so that no rounding error changes a step
+    step = ((requests.time - grid.origin + shift) // grid.step_seconds).astype(np.int64)
+    slots = math.ceil(grid.steps / per_slot)
+    requests = dataclasses.replace(requests, time=step, slots=slots, slot_seconds=grid.slot_seconds)
+    busy, rows = np.unique(step[requests.count > 0], return_counts=True)
+    if 0 < len(busy) < grid.steps:
+        found = (
+            f"every series is 0 in {grid.steps - len(busy):,} of {grid.steps:,} steps of "
+            f"{grid.step_seconds:g} s"
+        )
+        if reading.fill_gaps and grid.steps <= MAX_TRACE_VALUES:
+            reading.note(f"{found}, which were filled by linear interpolation")
+            requests = _interpolated(requests, busy, grid.steps)
+        elif reading.fill_gaps or not table.layout.is_log or np.median(rows) >= _BUSY:
+            reading.warn(f"{found}; if those are gaps in the record, give --fill-gaps")
+    requests.time //= per_slot
+    if table.layout.holds_rates and grid.steps % per_slot:  # the mean of the steps that it has
+        requests.count[requests.time == slots - 1] *= per_slot / (grid.steps % per_slot)
+    if not grid.exact or grid.steps % per_slot:
+        reading.note(f"{table.file.name} may cover its first and last slot only in part")
+    return requests
+
+
+def _interpolated(requests: Requests, busy: NDArray[np.int64], steps: int) -> Requests:
+    """Each empty step gets shares of the busy steps on its two sides; at an end, of the nearest."""
+    empty, rows = np.setdiff1d(np.arange(steps), busy), np.arange(len(requests.time))
+    place = np.interp(empty, busy, np.arange(len(busy)))
+    before, after = busy[np.floor(place).astype(int)], busy[np.ceil(place).astype(int)]
+    shares = np.r_[np.ones(len(busy)), 1 - place % 1, place % 1]
+    mix = csr_array((shares, (np.r_[busy, empty, empty], np.r_[busy, before, after])), (steps,) * 2)
+    by_step = csr_array((np.ones(len(rows)), (requests.time, rows)), (steps, len(rows)))
+    taken = (mix @ by_step).tocoo()
+    filled = requests.take(taken.col, taken.data)
+    return dataclasses.replace(filled, time=taken.row.astype(np.int64), filled=len(empty))
+
+
+def within_span(table: Table, times: Times, offsets: Floats, origins: Origins) -> Flags:
+    """(rows, offsets): which times are from --start on and before --end."""
+    reading = table.reading
+    start = _limit("--start", reading.start, times, -math.inf)
+    end = _limit("--end", reading.end, times, math.inf)
+    seconds = times.seconds[:, None] + offsets
+    kept: Flags = (seconds >= start) & (seconds < end)
+    if not kept.any():
+        first, last = (_written(end, times) for end in (seconds.min(), seconds.max()))
+        raise InputError(
+            f"{table.file}: no time is within --start and --end; they run from {first} to {last}"
+        )
+    if not kept.all():
+        what = "counts" if len(offsets) > 1 else "rows"
+        reading.note(f"{np.sum(~kept):,} {what} outside the span were dropped")
+    del seconds
+    _check_strays(table, times, kept.any(axis=1), offsets, origins)
+    return kept
+
+
+def _limit(flag: str, given: str | float | None, times: Times, default: float) -> float:
+    if given is None:
+        return default
+    text, seconds = str(given).strip(), None
+    if NUMBER.fullmatch(text):
+        seconds = times.unit and round(float(text.replace(",", ".")) * times.unit, 6)
+    elif times.dated:
+        seconds = iso_seconds(text)
+    if seconds is None:
+        example = _written(times.seconds.min(), times)
+        raise InputError(f"{flag} is {show(text)}; for this trace, write it like {example}")
+    return seconds
+
+
+def _written(seconds: float, times: Times) -> str:
+    """A time as --start and --end take it."""
+    if times.dated and abs(seconds) < 1e12:
+        return str(np.datetime64(math.floor(seconds), "s"))
+    return f"{seconds / (times.unit or 1.0):.15g}"
+
+
+def _check_strays(
+    table: Table, times: Times, kept: Flags, offsets: Floats, origins: Origins
+) -> None:
+    """Stop at a few rows that a long gap parts from the rest. After a shorter gap, warn."""
+    seconds, ordered = times.seconds, np.sort(times.seconds[kept])
+    width, count = offsets[-1] - offsets[0], len(ordered)
+    few = max(count // 10, min(3, count // 3))
+    # How many rows at an end; a gap of how many times the rest's span, and at least how long.
+    for most, factor, least, stops in (
+        (few, 10, 3 * DAY, True),
+        (count // 100, 1, DAY / 2, True),
+        (few, 10, HOUR, False),
+    ):
+        first, last = _bulk(ordered, most, factor, least, width)
+        first = first if table.reading.start is None else ordered[0]
+        last = last if table.reading.end is None else ordered[-1]
+        strays = np.flatnonzero(kept & ((seconds < first) | (seconds > last)))
+        if len(strays) == 0:
+            continue
+        rest = first + offsets[0], last + offsets[-1]
+        drop, keep = [], []
+        if first > ordered[0]:
+            drop += [f"--start {_written(rest[0] // HOUR * HOUR, times)}"]
+            keep += [f"--start {_written((ordered[0] + offsets[0]) // HOUR * HOUR, times)}"]
+        if last < ordered[-1]:
+            drop += [f"--end {_written((rest[1] // HOUR + 1) * HOUR, times)}"]
+            keep += [f"--end {_written(((ordered[-1] + offsets[-1]) // HOUR + 1) * HOUR, times)}"]
+        message = (
+            f"{origins.where(strays[0])}: the time "
+            f"{_written(seconds[strays[0]] + offsets[0], times)} is far from the rest, which run "
+            f"from {_written(rest[0], times)} to {_written(rest[1], times)}"
+            + f"; {len(strays):,} rows are as far"
+            * (len(strays) > 1)
+            + f". Correct it, or limit the span by --start and --end: give {' '.join(drop)} to "
+            f"drop such rows, or {' '.join(keep)} to keep them"
+        )
+        if stops:
+            raise InputError(message)
+        table.reading.warn(message)
+
+
+def _bulk(
+    ordered: Floats, most: int, factor: float, least: float, width: float
+) -> tuple[float, float]:
+    """The first and last time that no wide gap parts from the middle, within `most` of an end."""
+    gaps = np.diff(ordered)
+    places = np.flatnonzero(gaps > least + width)
+    low, high = most, len(ordered) - 1 - most
+    while True:
+        span = ordered[high] - ordered[low] + width
+        wide = places[gaps[places] > factor * (span or 3 * DAY)]
+        reach = wide[wide < low].max(initial=-1) + 1, wide[wide >= high].min(initial=len(gaps))
+        if reach == (low, high):
+            return ordered[low], ordered[high]
+        low, high = reach
