@@ -1,4 +1,9 @@
-"""Distributions over the sets that fit, where a set's logit is the sum of its members' scores."""
+"""Probability distributions over the sets of services that fit on a node.
+
+A set's logit is the sum of its members' scores for a set of that size. `ListedSets` enumerates
+all sets, and `BuiltSets` samples one member at a time, for when there are too many. In shapes, B is
+the number of observations and S the number of services.
+"""
 
 from __future__ import annotations
 
@@ -13,14 +18,15 @@ from sb3_contrib.common.maskable.distributions import MaskableDistribution, Mayb
 from torch import Tensor, nn
 from torch.distributions import Categorical
 
-from baselines.agents.network import SET_SIZES
+from baselines.agents.network import SET_SIZES, column
 from mec_env.formulas import subsets
 
-_NEVER = -1e9  # the logit of what is impossible; finite, to keep gradients free of NaN
-_ROOM = 1.0 + 1e-6  # sizes come as float32 shares of the node's storage
+_MASKED = -1e9  # the logit of what is impossible; finite, to keep gradients free of NaN
+_CAPACITY = 1.0 + 1e-6  # sizes are fractions of the node's storage, rounded to float32
 
 
 def _pick(logits: Tensor, deterministic: bool, generator: torch.Generator | None) -> Tensor:
+    """Choose an index from each row of logits: the largest, or a draw from their softmax."""
     if deterministic:
         return logits.argmax(-1)
     cumulative = torch.softmax(logits, -1).cumsum(-1)
@@ -30,33 +36,38 @@ def _pick(logits: Tensor, deterministic: bool, generator: torch.Generator | None
 
 @functools.cache
 def _membership(services: int) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-    """(S, 2**S): who is in each set; and (S * SET_SIZES, 2**S): which of their scores count.
-
-    Arrays, since a tensor would carry the trace or mode of whoever asked first.
-    """
+    """Return 0/1 matrices that sum sizes, (S, 2**S), and scores, (S * SET_SIZES, 2**S), by set."""
+    # Cache arrays, not tensors: a tensor made during tracing or inference mode would stay so.
     sets = subsets(services).astype(np.float32)
     size = np.eye(SET_SIZES, dtype=np.float32)[(sets.sum(1).astype(int) - 1).clip(0, SET_SIZES - 1)]
     return sets.T, (sets[:, :, None] * size[:, None, :]).reshape(len(sets), -1).T
 
 
 class Sets(MaskableDistribution):
-    """SB3's interface. The parameters are (B, S, SET_SIZES) scores and (B, S) shares of storage."""
+    """A distribution over sets of services, with the interface of SB3's maskable distributions.
+
+    Args:
+        scores: Shape (B, S, SET_SIZES). What each service adds to the logit of a set of each size.
+        sizes: Shape (B, S). Each service's size as a fraction of the node's storage.
+        masks: The environment's action masks, one row for each observation. Default: None, to
+            allow every set that fits.
+    """
 
     def __init__(self, scores: Tensor, sizes: Tensor, masks: MaybeMasks = None) -> None:
         self.proba_distribution(scores, sizes, masks)
 
     def proba_distribution_net(self, latent_dim: int) -> nn.Module:
-        """A layer from a service's vector to its scores."""
+        """Make a layer that maps a service's `latent_dim` features to its scores."""
         return nn.Linear(latent_dim, SET_SIZES)
 
     def proba_distribution(self, scores: Tensor, sizes: Tensor, masks: MaybeMasks = None) -> Self:
-        """Take new parameters."""
+        """Replace the constructor's arguments, and return this distribution."""
         self._parameters = scores, sizes
         self.apply_masking(masks)
         return self
 
     def apply_masking(self, masks: MaybeMasks) -> None:
-        """Replace the masks, which are as the environment's. None allows the sets that fit."""
+        """Replace the action masks. None allows every set that fits."""
         scores, sizes = self._parameters
         if masks is not None:
             masks = torch.as_tensor(masks, device=scores.device).bool().reshape(scores.shape[0], -1)
@@ -69,37 +80,47 @@ class Sets(MaskableDistribution):
     def get_actions(
         self, deterministic: bool = False, generator: torch.Generator | None = None
     ) -> Tensor:
-        """A set for each row."""
+        """Choose an action for each observation.
+
+        Args:
+            deterministic: Whether to take the mode instead of a sample. Default: False.
+            generator: The source of randomness. Default: None, for torch's global one.
+
+        Returns:
+            Discrete actions of shape (B,), or MultiBinary actions of shape (B, S).
+        """
 
     def sample(self) -> Tensor:
-        """A drawn set for each row."""
+        """Draw an action for each observation."""
         return self.get_actions()
 
     def mode(self) -> Tensor:
-        """The set that deterministic play takes in each row."""
+        """Return the deterministic action for each observation."""
         return self.get_actions(deterministic=True)
 
     def actions_from_params(
         self, scores: Tensor, sizes: Tensor, deterministic: bool = False
     ) -> Tensor:
-        """Take new parameters, and give a set for each row."""
+        """Replace the scores and sizes, drop any masks, and choose actions."""
         return self.proba_distribution(scores, sizes).get_actions(deterministic)
 
     def log_prob_from_params(self, scores: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
-        """Take new parameters, and give drawn sets with their log-probabilities."""
+        """Replace the scores and sizes, drop any masks, and draw actions with log-probabilities."""
         actions = self.actions_from_params(scores, sizes)
         return actions, self.log_prob(actions)
 
 
 class ListedSets(Sets):
-    """For Discrete actions: a softmax over all sets that fit."""
+    """For Discrete actions: a categorical distribution over all 2**S sets."""
 
     def _prepare(self, scores: Tensor, sizes: Tensor, masks: Tensor | None) -> None:
         members, counted = (
             torch.from_numpy(part).to(scores.device) for part in _membership(int(scores.shape[1]))
         )
-        legal = sizes @ members <= _ROOM if masks is None else masks
-        self.logits = torch.log_softmax(torch.where(legal, scores.flatten(1) @ counted, _NEVER), -1)
+        legal = sizes @ members <= _CAPACITY if masks is None else masks
+        self.logits = torch.log_softmax(
+            torch.where(legal, scores.flatten(1) @ counted, _MASKED), -1
+        )
 
     @property
     def distribution(self) -> Categorical:  # type: ignore[override]
@@ -109,35 +130,36 @@ class ListedSets(Sets):
     def get_actions(
         self, deterministic: bool = False, generator: torch.Generator | None = None
     ) -> Tensor:
-        """A set for each row: the likeliest, or a draw."""
+        """Return the most likely action, or a sample, for each observation. Shape (B,)."""
         return _pick(self.logits, deterministic, generator)
 
     def log_prob(self, actions: Tensor) -> Tensor:
-        """The log-probability of each row's action."""
+        """Return the log-probability of each observation's action. Shape (B,)."""
         return self.logits.gather(1, actions.long().reshape(-1, 1))[:, 0]
 
     def entropy(self) -> Tensor | None:
-        """Each row's entropy."""
+        """Return the entropy for each observation, in nats. Shape (B,)."""
         return -(self.logits.clamp(min=-30.0).exp() * self.logits.clamp(min=-30.0)).sum(-1)
 
 
 class BuiltSets(Sets):
-    """For MultiBinary actions: choose a size up to SET_SIZES, then members from large to small.
+    """For MultiBinary actions: an autoregressive distribution over sets of up to SET_SIZES.
 
-    Each choice is weighted by the total weight of its completions, and is open only if the
-    smallest services could still complete it. So every set fits, and wherever storage does not
-    bind the distribution is that of `ListedSets`.
+    It chooses the number of services, then the services from the largest to the smallest. Each
+    choice is weighted by the summed exp(logit) of all sets that it can lead to, and is allowed only
+    if the smallest services could still complete the set within the storage. So every set fits.
+    If S is at most SET_SIZES and all sets fit, the distribution equals that of `ListedSets`.
     """
 
     def _prepare(self, scores: Tensor, sizes: Tensor, masks: Tensor | None) -> None:
-        self.most = min(SET_SIZES, int(scores.shape[1]))
+        self.max_count = min(SET_SIZES, int(scores.shape[1]))
         self.sizes, self.order = sizes.sort(dim=1, descending=True, stable=True)
         if masks is not None:
-            scores = torch.where(masks[:, 1::2, None], scores, _NEVER)
-        ordered = scores.gather(1, self.order[..., None].expand_as(scores))[..., : self.most]
-        self.scores = torch.where(self.sizes[..., None] <= _ROOM, ordered, _NEVER)
-        # least[:, r]: the size of the r smallest services
-        self.least = torch.nn.functional.pad(self.sizes.flip(1).cumsum(1), (1, 0))
+            scores = torch.where(masks[:, 1::2, None], scores, _MASKED)
+        ordered = scores.gather(1, self.order[..., None].expand_as(scores))[..., : self.max_count]
+        self.scores = torch.where(self.sizes[..., None] <= _CAPACITY, ordered, _MASKED)
+        # smallest[:, r] is the total size of the r smallest services.
+        self.smallest = torch.nn.functional.pad(self.sizes.flip(1).cumsum(1), (1, 0))
 
     @property
     def distribution(self) -> NoReturn:  # type: ignore[override]
@@ -146,36 +168,44 @@ class BuiltSets(Sets):
             "MultiBinary sets are too many for a table of probabilities; use log_prob or sample"
         )
 
-    def _weights(self, best: bool) -> tuple[Tensor, Tensor]:
-        """Logits of the sizes, and (B, r, S, size) of taking a service with r more to follow."""
+    def _choice_logits(self, best: bool) -> tuple[Tensor, Tensor]:
+        """Compute the logits of all choices, by dynamic programming over the sorted services.
+
+        Args:
+            best: Whether a choice counts its best completion, rather than the sum over all.
+
+        Returns:
+            The logits of each number of services from 0 up, and a tensor whose entry [b, r, s, k]
+            is the logit of taking service s, with r more to follow, in a set of k + 1.
+        """
         taking, totals = [self.scores], [torch.zeros_like(self.scores[:, 0, 0])]
-        for index in range(self.most):
+        for index in range(self.max_count):
             backwards = taking[-1].flip(1)
             onward = (backwards.cummax(1).values if best else backwards.logcumsumexp(1)).flip(1)
             totals.append(onward[:, 0, index])
-            after = torch.nn.functional.pad(onward[:, 1:], (0, 0, 0, 1), value=_NEVER)
-            taking.append((self.scores + after).clamp(min=_NEVER))
-        fits = self.least[:, : self.most + 1] <= _ROOM
-        return torch.where(fits, torch.stack(totals, 1), _NEVER), torch.stack(taking[:-1], 1)
+            after = torch.nn.functional.pad(onward[:, 1:], (0, 0, 0, 1), value=_MASKED)
+            taking.append((self.scores + after).clamp(min=_MASKED))
+        fits = self.smallest[:, : self.max_count + 1] <= _CAPACITY
+        return torch.where(fits, torch.stack(totals, 1), _MASKED), torch.stack(taking[:-1], 1)
 
     def _build(
         self, given: Tensor | None, best: bool, generator: torch.Generator | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Build sets, or follow `given` ones. Returns them by size, with log-probabilities."""
-        size_logits, taking = self._weights(best)
+        """Choose sets, or retrace `given` ones; return them in `order`, with log-probabilities."""
+        size_logits, taking = self._choice_logits(best)
         rows, places = (torch.arange(n, device=taking.device) for n in self.sizes.shape)
         count = _pick(size_logits, best, generator) if given is None else given.sum(1)
         log_prob = torch.log_softmax(size_logits, 1)[rows, count]
         chosen = torch.zeros_like(self.sizes, dtype=torch.bool)
-        last, room = torch.full_like(count, -1), torch.full_like(log_prob, _ROOM)
-        # An export must serve other observations too, whose sets may be larger.
+        last, room = torch.full_like(count, -1), torch.full_like(log_prob, _CAPACITY)
+        # A traced graph fixes the loop's length, so it must allow for the largest possible set.
         jit: Any = torch.jit
         exporting = jit.is_tracing() or torch.compiler.is_compiling()
-        for taken in range(self.most if exporting else int(count.max())):
+        for taken in range(self.max_count if exporting else int(count.max())):
             active, more = taken < count, (count - taken - 1).clamp(min=0)
             later = places > last[:, None]
-            fits = self.sizes + self.least[rows, more, None] <= room[:, None] + 1e-6
-            logits = torch.where(later & fits, taking[rows, more, :, count - 1], 2 * _NEVER)
+            fits = self.sizes + self.smallest[rows, more, None] <= room[:, None] + 1e-6
+            logits = torch.where(later & fits, taking[rows, more, :, count - 1], 2 * _MASKED)
             last = (
                 _pick(logits, best, generator)
                 if given is None
@@ -189,14 +219,20 @@ class BuiltSets(Sets):
     def get_actions(
         self, deterministic: bool = False, generator: torch.Generator | None = None
     ) -> Tensor:
-        """A set for each row: the best that is found greedily, or a draw."""
+        """Return a greedily decoded set, or a sample, for each observation. Shape (B, S)."""
         chosen = self._build(None, deterministic, generator)[0].long()
         return torch.zeros_like(chosen).scatter(1, self.order, chosen)
 
     def log_prob(self, actions: Tensor) -> Tensor:
-        """The log-probability of each row's action."""
+        """Return the log-probability of each observation's action. Shape (B,)."""
         return self._build(actions.gather(1, self.order) > 0.5, False)[1]
 
     def entropy(self) -> Tensor | None:
-        """None: there is no closed form, so SB3 estimates it from log-probabilities."""
+        """Return None: there is no closed form, so SB3 estimates it from log-probabilities."""
         return None
+
+
+def distribution_of(scores: Tensor, rows: Tensor, discrete: bool, masks: MaybeMasks = None) -> Sets:
+    """Build the distribution of Discrete or MultiBinary actions for (B, S, F) flat `rows`."""
+    kind = ListedSets if discrete else BuiltSets
+    return kind(scores, column(rows, "size_over_storage"), masks)

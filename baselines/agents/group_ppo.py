@@ -1,8 +1,9 @@
-"""PPO for learning from rewards alone, in which the bids learn from the agent's best rollouts.
+"""PPO with group-relative advantages and an auxiliary loss, for learning from rewards alone.
 
-A reward reaches the bids for later nodes only through the acting node's choice, which is a faint
-signal. But of the rollouts that pass through a state, the best one shows what the later nodes
-should take. Rollouts of one instance also repeat each other, so a state is computed once.
+`ServiceNetwork` predicts what the nodes after the acting one will cache. Rewards train that
+prediction only indirectly, so it also gets a supervised target: what those nodes cached in the best
+rollout through the same state. Rollouts of one instance often repeat each other, so equal states
+go through the network once, and equal samples are merged and weighted by their count.
 """
 
 from __future__ import annotations
@@ -16,77 +17,80 @@ from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.utils import get_action_masks
 from torch import Tensor
 
-from baselines.agents.distributions import BuiltSets, ListedSets, Sets
+from baselines.agents.distributions import distribution_of
 from baselines.agents.groups import GroupedBuffer
-from baselines.agents.network import AHEAD, column, foresight_loss, rows_of
+from baselines.agents.network import AHEAD, foresight_loss, rows_of
 from mec_env.checks import Flags
 from mec_env.formulas import subsets
 
 Indices = NDArray[np.int64]
 
 
-class Choices(NamedTuple):
-    """Each distinct pair of a state and an action in a rollout."""
+class Samples(NamedTuple):
+    """The training data from the buffer: a row for each distinct pair of a state and an action."""
 
     observations: Tensor
     masks: Tensor
     actions: Tensor
     log_probs: Tensor
-    counts: Tensor  # how many rollouts made the choice
-    advantages: Tensor  # their mean
-    coming: Tensor  # (B, 1 + AHEAD, S) the nodes' sets in the best rollout through the state
+    counts: Tensor  # how many rollouts took this action in this state
+    advantages: Tensor  # the mean over those rollouts
+    future_sets: Tensor  # (B, 1 + AHEAD, S), from the best rollout through the state
 
 
-def _distinct(rows: NDArray[Any]) -> tuple[Indices, Indices]:
-    """One row of each kind, and each row's kind."""
+def _unique_rows(rows: NDArray[Any]) -> tuple[Indices, Indices]:
+    """Return the index of each distinct row's first copy, and which distinct row each row is."""
     flat = np.ascontiguousarray(rows).reshape(len(rows), -1)
-    _, first, kinds = np.unique(flat.view(f"V{flat[0].nbytes}")[:, 0], True, True)
-    return first, kinds
+    _, first, inverse = np.unique(flat.view(f"V{flat[0].nbytes}")[:, 0], True, True)
+    return first, inverse
 
 
-def _lineups(env: Any, group: int) -> Indices:
-    """(envs, 1 + AHEAD): the acting node and those that the bids are for; then -1."""
+def _upcoming_nodes(env: Any, group: int) -> Indices:
+    """List the acting node and its waiting neighbours, as (envs, 1 + AHEAD) padded with -1."""
     firsts = range(0, env.num_envs, group)
-    lineups = np.full((len(firsts), 1 + AHEAD), -1)
+    upcoming = np.full((len(firsts), 1 + AHEAD), -1)
     states = (env.get_attr(name, firsts) for name in ("scenario", "node", "waiting"))
-    for lineup, scenario, node, waiting in zip(lineups, *states, strict=True):
+    for listed, scenario, node, waiting in zip(upcoming, *states, strict=True):
         near = np.sort(scenario.neighbourhood(node))
         nodes = [node, *near[waiting[near]][:AHEAD]]
-        lineup[: len(nodes)] = nodes
-    return np.repeat(lineups, group, axis=0)
+        listed[: len(nodes)] = nodes
+    return np.repeat(upcoming, group, axis=0)
 
 
-def coming_sets(sets: Flags, lineups: Indices, starts: NDArray[Any]) -> Flags:
-    """(T, envs, 1 + AHEAD, S): what the nodes of each lineup take next in the same episode."""
-    rows, coming = np.arange(sets.shape[1]), []
-    taken = np.zeros((len(rows), lineups.max() + 2, sets.shape[2]), np.bool_)  # the last for -1
+def _future_sets(sets: Flags, upcoming: Indices, starts: NDArray[Any]) -> Flags:
+    """Find the set that each upcoming node takes next, as (steps, envs, 1 + AHEAD, S)."""
+    rows, future_sets = np.arange(sets.shape[1]), []
+    # Each node's next set, going back in time. An extra node stays empty, for the padding -1.
+    taken = np.zeros((len(rows), upcoming.max() + 2, sets.shape[2]), np.bool_)
     for time in reversed(range(len(sets))):
-        taken[rows, lineups[time, :, 0]] = sets[time]
-        coming.append(taken[rows[:, None], lineups[time]])
+        taken[rows, upcoming[time, :, 0]] = sets[time]
+        future_sets.append(taken[rows[:, None], upcoming[time]])
         taken[starts[time] > 0] = False
-    return np.stack(coming[::-1])
+    return np.stack(future_sets[::-1])
 
 
 class GroupPPO(MaskablePPO):
-    """For `ServicePolicy` with a `GroupedBuffer`. `foresight` is the weight of the bids' loss."""
+    """MaskablePPO without a critic, for a `ServicePolicy` with a `GroupedBuffer`.
+
+    Args:
+        *args: Passed to `MaskablePPO`.
+        foresight: The weight of the auxiliary loss, `foresight_loss`. Default: 1.
+        **kwargs: Passed to `MaskablePPO`. `n_steps` must cover whole episodes.
+    """
 
     policy: Any
     rollout_buffer: GroupedBuffer
-    _choices: Choices
+    _samples: Samples
 
     def __init__(self, *args: Any, foresight: float = 1.0, **kwargs: Any) -> None:
         self.foresight = foresight
         super().__init__(*args, **kwargs)
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_choices"]
+        return [*super()._excluded_save_params(), "_samples"]
 
     def _rows(self, observations: Tensor) -> Tensor:
         return rows_of(observations, self.policy.network.history)
-
-    def _sets(self, scores: Tensor, rows: Tensor, masks: Any) -> Sets:
-        kind = BuiltSets if self.action_space.shape else ListedSets
-        return kind(scores, column(rows, "size_over_storage"), masks)
 
     @torch.no_grad()
     def collect_rollouts(
@@ -97,20 +101,19 @@ class GroupPPO(MaskablePPO):
         n_rollout_steps: int,
         use_masking: bool = True,
     ) -> bool:
-        """Play whole episodes."""
+        """Fill the buffer as MaskablePPO does, always with masks; False if a callback stops it."""
         rollout_buffer.reset()
         callback.on_rollout_start()
-        states, lineups = [], []
+        states, upcoming = [], []
         for time in range(n_rollout_steps):
             seen: Any = self._last_obs
-            rows, masks = (
-                self._rows(torch.as_tensor(seen, device=self.device)),
-                get_action_masks(env),
-            )
-            first, kinds = _distinct(seen)
-            states.append(time * env.num_envs + kinds)
-            lineups.append(_lineups(env, rollout_buffer.group))
-            sets = self._sets(self.policy.network(rows[first]).scores[kinds], rows, masks)
+            rows = self._rows(torch.as_tensor(seen, device=self.device))
+            masks = get_action_masks(env)
+            first, inverse = _unique_rows(seen)
+            states.append(time * env.num_envs + inverse)
+            upcoming.append(_upcoming_nodes(env, rollout_buffer.group))
+            scores = self.policy.network(rows[first]).scores[inverse]
+            sets = distribution_of(scores, rows, not self.action_space.shape, masks)
             drawn = sets.sample()
             actions, log_probs = drawn.cpu().numpy(), sets.log_prob(drawn)
             self._last_obs, rewards, dones, infos = env.step(actions)
@@ -123,52 +126,54 @@ class GroupPPO(MaskablePPO):
             rollout_buffer.add(*step, action_masks=masks)
             self._last_episode_starts = dones
         rollout_buffer.compute_returns_and_advantage(None, None)
-        self._choices = self._merge(np.concatenate(states), np.stack(lineups), rows.shape[1])
+        self._samples = self._merge(np.concatenate(states), np.stack(upcoming), rows.shape[1])
         callback.on_rollout_end()
         return True
 
-    def _merge(self, states: Indices, lineups: Indices, services: int) -> Choices:
+    def _merge(self, states: Indices, upcoming: Indices, services: int) -> Samples:
+        """Merge the buffer's steps that have the same state and action."""
         buffer = self.rollout_buffer
         actions, advantages = buffer.actions.astype(np.int64), buffer.advantages.ravel()
         sets = actions > 0 if self.action_space.shape else subsets(services)[actions[..., 0]]
-        coming = coming_sets(sets, lineups, buffer.episode_starts)
-        first, kinds = _distinct(np.column_stack([states, actions.reshape(len(states), -1)]))
+        future_sets = _future_sets(sets, upcoming, buffer.episode_starts)
+        first, inverse = _unique_rows(np.column_stack([states, actions.reshape(len(states), -1)]))
         ranked = np.lexsort((buffer.returns.ravel(), states))
         best = ranked[np.searchsorted(states[ranked], states[first], "right") - 1]
-        counts = np.bincount(kinds)
+        counts = np.bincount(inverse)
         kept = (buffer.observations, buffer.action_masks, actions, buffer.log_probs)
         parts = [
             *(part.reshape(len(states), *part.shape[2:])[first] for part in kept),
             counts,
-            np.bincount(kinds, advantages) / counts,
-            coming.reshape(len(states), -1, services)[best],
+            np.bincount(inverse, advantages) / counts,
+            future_sets.reshape(len(states), -1, services)[best],
         ]
-        return Choices(*(torch.as_tensor(part, device=self.device).float() for part in parts))
+        return Samples(*(torch.as_tensor(part, device=self.device).float() for part in parts))
 
     def train(self) -> None:
-        """PPO's clipped loss and the bids' loss, with each choice weighted by its count."""
+        """Minimise PPO's clipped loss plus the auxiliary loss, weighting samples by count."""
         self._update_learning_rate(self.policy.optimizer)
         clip = self.clip_range(self._current_progress_remaining)  # type: ignore[operator]
-        size, logged = len(self._choices.counts), []
+        size, logged = len(self._samples.counts), []
         for _ in range(self.n_epochs):
-            # Even batches: a small remainder would take as long a step on less evidence.
+            # Split evenly: a small last batch would make a full-sized step from a noisy gradient.
             for part in torch.randperm(size).tensor_split(-(-size // (self.batch_size or size))):
-                batch = Choices(*(values[part] for values in self._choices))
+                batch = Samples(*(values[part] for values in self._samples))
                 rows, weights = self._rows(batch.observations), batch.counts / batch.counts.sum()
                 scores, _, bids = self.policy.network(rows)
-                sets = self._sets(scores, rows, batch.masks)
+                sets = distribution_of(scores, rows, not self.action_space.shape, batch.masks)
                 log_probs, entropies = sets.log_prob(batch.actions), sets.entropy()
-                ratio, gains = (log_probs - batch.log_probs).exp(), batch.advantages
+                ratio, advantages = (log_probs - batch.log_probs).exp(), batch.advantages
                 if self.normalize_advantage:
-                    gains = gains / ((weights @ gains**2).sqrt() + 1e-8)
-                gain = weights @ torch.min(gains * ratio, gains * ratio.clamp(1 - clip, 1 + clip))
+                    advantages = advantages / ((weights @ advantages**2).sqrt() + 1e-8)
+                clipped = ratio.clamp(1 - clip, 1 + clip)
+                surrogate = weights @ torch.min(advantages * ratio, advantages * clipped)
                 entropy = weights @ (-log_probs if entropies is None else entropies)
-                missed = foresight_loss(bids, batch.coming, batch.counts[:, None, None])
+                auxiliary = foresight_loss(bids, batch.future_sets, batch.counts[:, None, None])
                 self.policy.optimizer.zero_grad()
-                (self.foresight * missed - gain - self.ent_coef * entropy).backward()
+                (self.foresight * auxiliary - surrogate - self.ent_coef * entropy).backward()
                 torch.nn.utils.clip_grad_norm_(self.policy.parameters(), self.max_grad_norm)
                 self.policy.optimizer.step()
-                logged.append([-gain.item(), -entropy.item(), missed.item()])
+                logged.append([-surrogate.item(), -entropy.item(), auxiliary.item()])
         names = ("policy_gradient", "entropy", "foresight")
         for name, value in zip(names, np.mean(logged, axis=0), strict=True):
             self.logger.record(f"train/{name}_loss", value)

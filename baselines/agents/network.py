@@ -1,9 +1,13 @@
-"""A network that treats every service alike, whatever their order and number.
+"""The neural network of `ServicePolicy`. It applies the same weights to every service.
 
-Which service a node should take depends on what the nodes after it will take. So each layer lets
-the services bid for the acting node and for the neighbours still to act; every node splits itself
-among the bidders by a softmax; and each service learns what it would then have. This is attention
-that is normalised over the services.
+Which services the acting node should cache depends on what the nodes after it will cache, so the
+network predicts that too. In each layer every service gives a logit, called its *bid*, to the
+acting node and to each neighbour still to act. A softmax over the services turns the bids into
+shares of each node, and the next layer sees the capacity that each service would get from its
+shares. This is attention with the softmax over the queries (services), not the keys (nodes).
+
+Shapes: B observations, S services, F features of the flat view (docs/views.md), and K = 1 + AHEAD
+nodes. The names of the modules' attributes are those of the tensors in saved weights.
 """
 
 from __future__ import annotations
@@ -16,115 +20,152 @@ from torch import Tensor, nn
 from baselines.agents.forecaster import Forecaster
 from mec_env import FEATURES, history_names
 
-AHEAD = sum(name.endswith("_cpu") for name in FEATURES)  # the neighbours that a row describes
-SET_SIZES = 8  # a service has a score for sets of 1 to this many; larger sets use the last
-_OWN = [index for index, name in enumerate(FEATURES) if not name.startswith("next_")]
-_CLOCKS = [FEATURES.index(name) for name in ("time_left", "last_round")]
-_SURE = 30.0  # a score that leaves no other choice
-_TRAITS = 7
-_OUTLOOK = 9
+# How many of the neighbours still to act an observation describes one by one.
+AHEAD = sum(name.endswith("_cpu") for name in FEATURES)
+# A service has a score for each size of set from 1 to this. Larger sets use the last score.
+SET_SIZES = 8
+_EMBEDDED = [index for index, name in enumerate(FEATURES) if not name.startswith("next_")]
+_TIME_FEATURES = [FEATURES.index(name) for name in ("time_left", "last_round")]
+_FORCED_SCORE = 30.0  # so large that any other set has a negligible probability
+_PAIR_FEATURES = 7
+_SUMMARY_FEATURES = 9
 
 
 def rows_of(observations: Tensor, history: int = 0) -> Tensor:
-    """(B, S, F) from flat observations."""
+    """Reshape (B, S * F) flat observations with `history` past slots to (B, S, F)."""
     width = len(FEATURES + history_names(history))
     return observations.float().reshape(observations.shape[0], -1, width)
 
 
 def column(rows: Tensor, name: str) -> Tensor:
-    """(B, S): one feature."""
+    """Select one feature by name from (B, S, F) rows, as a (B, S) tensor."""
     return rows[..., FEATURES.index(name)]
 
 
 def _ratio(rows: Tensor, name: str) -> Tensor:
-    """Undo the squeeze of a ratio r into r / (1 + r)."""
+    """Recover a ratio r from a feature that holds r / (1 + r)."""
     share = column(rows, name).clamp(max=0.98)
     return share / (1.0 - share)
 
 
-def _ahead(rows: Tensor, own: str, what: str) -> Tensor:
-    """A feature of the acting node and of those after it, along a new last axis."""
+def _per_node(rows: Tensor, own: str, what: str) -> Tensor:
+    """Gather one feature of the acting node and of the neighbours still to act, as (B, S, K)."""
     first = FEATURES.index(f"next_1_{what}")
     return torch.cat([column(rows, own)[..., None], rows[..., first : first + AHEAD]], -1)
 
 
-class Market(NamedTuple):
-    """The K nodes that are open to bids, the acting one first. Rates are shares of the demand."""
+class OpenNodes(NamedTuple):
+    """The K nodes whose caches are still open in this round, the acting node first.
 
-    traits: Tensor  # (B, S, _TRAITS, K) what a node would bring a service
-    number: Tensor  # (B, 1, K) how many nodes each stands for: 0, 1, or more beyond the window
-    settled: Tensor  # (B, S, 4) the first four traits, summed over the settled holders
-    task_time: Tensor  # (B, S) one over the nearby demand, scaled
+    Rates are relative to the service's arrivals at the acting node and its neighbours.
+
+    Attributes:
+        features: Shape (B, S, 7, K). For each service and node: 1; the service rate with the node's
+            whole CPU; that rate times the node's LAN delay; its own arrivals times that delay; its
+            CPU speed; its delay; and the product of those two.
+        weight: Shape (B, 1, K). How many nodes each entry stands for: 0 for padding, and above 1
+            if more than AHEAD neighbours are still to act.
+        settled: Shape (B, S, 4). The first four features, summed over the neighbours that have
+            acted and cache the service.
+        task_time: Shape (B, S). The mean time between the service's nearby arrivals, scaled.
+    """
+
+    features: Tensor
+    weight: Tensor
+    settled: Tensor
+    task_time: Tensor
 
 
-def _market(rows: Tensor) -> Market:
-    cpu, delay = (_ahead(rows[:, :1], name, name) for name in ("cpu", "lan_delay"))
-    local = 4.0 * _ahead(rows, "local_demand", "demand")
+def _open_nodes(rows: Tensor) -> OpenNodes:
+    cpu, delay = (_per_node(rows[:, :1], name, name) for name in ("cpu", "lan_delay"))
+    local = 4.0 * _per_node(rows, "local_demand", "demand")
     task_time = torch.exp(-column(rows, "nearby_demand").clamp(-3.0, 5.0))
+    # The factor 0.6 undoes the features' scales, which leaves the service rate over the demand.
     rate = (cpu * (task_time / (0.6 * column(rows, "cycles") + 1e-6))[..., None]).clamp(max=20.0)
     one = torch.ones_like(rate)
-    traits = [one, rate, rate * delay, local * delay, one * cpu, one * delay, one * cpu * delay]
-    number = (cpu > 0).float()
-    number[..., 1:] *= _ratio(rows[:, :1], "waiting").clamp(min=1.0)[..., None]
-    held, lag = _ratio(rows, "settled_rate"), column(rows, "settled_delay")
+    features = [one, rate, rate * delay, local * delay, one * cpu, one * delay, one * cpu * delay]
+    weight = (cpu > 0).float()
+    weight[..., 1:] *= _ratio(rows[:, :1], "waiting").clamp(min=1.0)[..., None]
+    held, held_delay = _ratio(rows, "settled_rate"), column(rows, "settled_delay")
     copies, served = 2.0 * _ratio(rows, "settled_copies"), 4.0 * column(rows, "settled_demand")
-    settled = torch.stack([copies, held, held * lag, served * lag], -1)
-    return Market(torch.stack(traits, 2), number, settled, task_time)
+    settled = torch.stack([copies, held, held * held_delay, served * held_delay], -1)
+    return OpenNodes(torch.stack(features, 2), weight, settled, task_time)
 
 
-def _outlook(market: Market, shares: Tensor) -> Tensor:
-    """(B, S, _OUTLOOK): what each service would have, with the nodes split by `shares`."""
-    won = (market.traits[:, :, :4] * (shares * market.number)[:, :, None]).sum(-1)
-    copies, rate, delay, local = (market.settled + won).unbind(-1)
+def _allocation_summary(nodes: OpenNodes, shares: Tensor) -> Tensor:
+    """Estimate each service's capacity and delay if it got its (B, S, K) `shares` of the nodes."""
+    won = (nodes.features[:, :, :4] * (shares * nodes.weight)[:, :, None]).sum(-1)
+    copies, rate, delay, local = (nodes.settled + won).unbind(-1)
     spare = nn.functional.softplus(rate - 1.0, beta=8.0) + 0.02
-    wait = torch.log(market.task_time * (copies + 0.1) / spare)
-    unsure = (shares * (1.0 - shares) * market.number).sum(-1)
+    wait = torch.log(nodes.task_time * (copies + 0.1) / spare)
+    variance = (shares * (1.0 - shares) * nodes.weight).sum(-1)
     parts = [wait, spare.log(), copies.log1p(), rate.log1p(), delay / (rate + 0.1), local.log1p()]
-    return torch.stack([*parts, won[..., 0].log1p(), unsure.log1p(), 2.0 * shares[..., 0]], -1)
+    return torch.stack([*parts, won[..., 0].log1p(), variance.log1p(), 2.0 * shares[..., 0]], -1)
 
 
-class _Round(nn.Module):
-    """The services take in their outlook and a summary of all, and then revise their bids."""
+class _AttentionLayer(nn.Module):
+    """Updates each service's hidden state from the current shares, and then its bids."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
         self.norm = nn.LayerNorm(width)
-        self.own = nn.Linear(width + _OUTLOOK, width)
-        self.context = nn.Linear(width + _OUTLOOK, width, bias=False)
+        self.own = nn.Linear(width + _SUMMARY_FEATURES, width)
+        self.context = nn.Linear(width + _SUMMARY_FEATURES, width, bias=False)
         self.out = nn.Linear(width, width)
-        self.bid = nn.Linear(width, _TRAITS + 2)
+        self.bid = nn.Linear(width, _PAIR_FEATURES + 2)
 
-    def forward(self, hidden: Tensor, bids: Tensor, market: Market) -> tuple[Tensor, Tensor]:
+    def forward(self, hidden: Tensor, bids: Tensor, nodes: OpenNodes) -> tuple[Tensor, Tensor]:
         shares = torch.softmax(bids, 1)
-        known = torch.cat([self.norm(hidden), _outlook(market, shares)], -1)
+        known = torch.cat([self.norm(hidden), _allocation_summary(nodes, shares)], -1)
         hidden = hidden + self.out(torch.relu(self.own(known) + self.context(known.mean(1, True))))
         weights = self.bid(hidden)[..., None]
-        wanted = (weights[:, :, :_TRAITS] * market.traits).sum(2)
-        # What a service already holds of a node counts too, which lets shares become whole.
-        kept = shares * (weights[:, :, -1] + weights[:, :, -2] * market.traits[:, :, 1])
+        wanted = (weights[:, :, :_PAIR_FEATURES] * nodes.features).sum(2)
+        # A bid also grows with the share that it has won so far, so shares can approach 0 or 1.
+        kept = shares * (weights[:, :, -1] + weights[:, :, -2] * nodes.features[:, :, 1])
         return hidden, bids + wanted + kept
 
 
 class Output(NamedTuple):
-    """What the network makes of a batch of observations."""
+    """The network's results for a batch of observations.
 
-    scores: Tensor  # (B, S, SET_SIZES)
-    values: Tensor  # (B, 1)
-    bids: Tensor  # (B, S, 1 + AHEAD) logits, over services, of what each node will take
+    Attributes:
+        scores: Shape (B, S, SET_SIZES). What each service adds to the logit of a set of each size.
+        values: Shape (B, 1). The estimated return from each state.
+        bids: Shape (B, S, K). For each node, logits over the services that it will cache.
+    """
+
+    scores: Tensor
+    values: Tensor
+    bids: Tensor
 
 
 def foresight_loss(bids: Tensor, sets: Tensor, weights: Tensor | float = 1.0) -> Tensor:
-    """The cross-entropy of the bids against the (B, 1 + AHEAD, S) sets that the nodes take."""
+    """Compute the auxiliary loss that teaches the bids to predict what each node will cache.
+
+    Args:
+        bids: Shape (B, S, K). `Output.bids`.
+        sets: Shape (B, K, S). Zeros and ones: what each node went on to cache.
+        weights: Shape (B, 1, 1). The weight of each observation. Default: 1.
+
+    Returns:
+        The mean cross-entropy against an even split of each node among its services. Nodes with
+        an empty set do not count.
+    """
     shares = weights * (sets / sets.sum(2, keepdim=True).clamp(min=1.0)).transpose(1, 2)
     return -(shares * bids.log_softmax(1)).sum() / shares.sum().clamp(min=1.0)
 
 
 class ServiceNetwork(nn.Module):
-    """From feature rows to each service's score for each size of set, and the state's value.
+    """Maps flat observations to scores for the acting node's services, and to a state value.
 
-    With `once`, a node keeps the first set that it takes, and the episode's length is not seen. So
-    a network that learnt on one round ends with the same placement in an episode of several.
-    With `history`, it reads that many past slots, and decides for the demand that it forecasts.
+    Args:
+        width: The size of each service's hidden state. Default: 48.
+        depth: The number of attention layers. Default: 3.
+        once: Whether a node that caches anything keeps its set, and the features that tell the
+            time are hidden. A network trained on one round then ends with the same placement in an
+            episode of several. Default: False.
+        history: The number of past slots in an observation of the online task. If above 0, the
+            network forecasts demand from them, and decides for that forecast. Default: 0.
     """
 
     def __init__(
@@ -135,38 +176,42 @@ class ServiceNetwork(nn.Module):
         self.shape: dict[str, Any] = {"width": width, "depth": depth}
         self.shape |= {"once": True} if once else {}
         self.shape |= {"history": history} if history else {}
-        self.embed = nn.Linear(len(_OWN) + 4, width)
-        self.rounds = nn.ModuleList(_Round(width) for _ in range(depth))
-        self.last = nn.Linear(width + _OUTLOOK, width)
+        self.embed = nn.Linear(len(_EMBEDDED) + 4, width)
+        self.rounds = nn.ModuleList(_AttentionLayer(width) for _ in range(depth))
+        self.last = nn.Linear(width + _SUMMARY_FEATURES, width)
         self.score = nn.Linear(width, SET_SIZES)
         self.value = nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, 1))
         self.cost_weight = nn.Parameter(torch.ones(()))
         self.forecaster = Forecaster(history, width) if history else None
         with torch.no_grad():
             self.score.weight *= 0.1
-            # Without this head start the many large sets would crowd out the few small ones.
+            # Favour sets of one at first: large sets are far more numerous, but seldom good.
             self.score.bias.copy_(torch.tensor([0.8] + [-0.1] * (SET_SIZES - 1)))
 
     def forward(self, rows: Tensor) -> Output:
-        """Score the services of the acting node."""
-        hints: Tensor | float = 0.0
+        """Run the network on (B, S, F) rows from `rows_of`."""
+        forecast_embedding: Tensor | float = 0.0
         if self.forecaster is not None:
-            rows, hints = self.forecaster(rows)
+            rows, forecast_embedding = self.forecaster(rows)
         if self.once:
-            rows = rows.index_fill(-1, torch.tensor(_CLOCKS, device=rows.device), 0.5)
-        market = _market(rows)
+            rows = rows.index_fill(-1, torch.tensor(_TIME_FEATURES, device=rows.device), 0.5)
+        nodes = _open_nodes(rows)
         held, solo = _ratio(rows, "holders_rate"), _ratio(rows, "solo_rate")
         spare = torch.stack([held, held + solo, held + solo / 2, solo], -1) - 1.0
-        waits = torch.log(market.task_time[..., None] / spare.clamp(min=0.05)).clamp(-4.0, 4.0)
-        hidden = self.embed(torch.cat([2.0 * rows[..., _OWN] - 1.0, waits], -1)) + hints
-        bids = torch.zeros_like(market.traits[:, :, 0])
+        waits = torch.log(nodes.task_time[..., None] / spare.clamp(min=0.05)).clamp(-4.0, 4.0)
+        inputs = torch.cat([2.0 * rows[..., _EMBEDDED] - 1.0, waits], -1)
+        hidden = self.embed(inputs) + forecast_embedding
+        bids = torch.zeros_like(nodes.features[:, :, 0])
         for layer in self.rounds:
-            hidden, bids = layer(hidden, bids, market)
-        last = torch.relu(self.last(torch.cat([hidden, _outlook(market, bids.softmax(1))], -1)))
+            hidden, bids = layer(hidden, bids, nodes)
+        summary = _allocation_summary(nodes, bids.softmax(1))
+        last = torch.relu(self.last(torch.cat([hidden, summary], -1)))
         scores = 4.0 * self.score(last) + bids[..., :1].log_softmax(1)
         if self.once:
             cached = column(rows, "cached")[..., None]
-            scores = torch.where(cached.sum(1, True) > 0, _SURE * (2.0 * cached - 1.0), scores)
-        # The "improvement" still to come is the log of the objective now, less that at the end.
+            keep_set = _FORCED_SCORE * (2.0 * cached - 1.0)
+            scores = torch.where(cached.sum(1, True) > 0, keep_set, scores)
+        # Under reward="improvement" the return is log(objective now) - log(objective at the end).
+        # The first term is known, so the value head has to learn only the second.
         log_objective = torch.logsumexp(2.0 * column(rows, "log_cost"), 1, keepdim=True) - 1.4
         return Output(scores, self.value(last.mean(1)) + self.cost_weight * log_objective, bids)

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from baselines.agents.distributions import BuiltSets, ListedSets
+from baselines.agents.distributions import distribution_of
 from baselines.agents.generalist.dataset import Sample
 from baselines.agents.generalist.imitation_loss import TeacherForcedRollout, batch_size
-from baselines.agents.network import AHEAD, SET_SIZES, column, foresight_loss, rows_of
+from baselines.agents.network import AHEAD, SET_SIZES, foresight_loss, rows_of
 from baselines.episodes import begin, environment_for
 from baselines.policies.solving import solve
 from baselines.solution import slots_of
@@ -88,9 +88,7 @@ def study(
         rows, sets = rows_of(observations[batch], policy.network.history), labels[batch].float()
         scores, _, bids = policy.network(rows)
         actions = sets[:, 0] @ 2.0 ** torch.arange(sets.shape[2]) if listed else sets[:, 0]
-        choices = (ListedSets if listed else BuiltSets)(
-            scores, column(rows, "size_over_storage"), None
-        )
+        choices = distribution_of(scores, rows, listed)
         loss = foresight_loss(bids, sets) - choices.log_prob(actions).mean()
         if policy.network.forecaster is not None:
             loss = loss + _FORECAST_WEIGHT * policy.network.forecaster.loss(rows, came[batch])

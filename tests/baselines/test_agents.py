@@ -177,7 +177,7 @@ def test_group_ppo_merges_equal_choices_and_learns_the_sets_of_the_best(action):
     buffer["rollout_buffer_kwargs"] = {"group": 6, "stage": 8}
     model = GroupPPO(baselines.ServicePolicy, envs, n_steps=8, seed=0, **buffer)
     envs._seeds, recorder = [0] * 6 + [1] * 6, Recorder()
-    choices = model.learn(1, recorder)._choices
+    choices = model.learn(1, recorder)._samples
 
     returns = sum(step[3] for step in recorder.steps)
     assert len(choices.counts) < choices.counts.sum() == 8 * 12
