@@ -15,7 +15,7 @@ import mec_env
 from baselines.agents.distributions import BuiltSets, ListedSets, _membership
 from baselines.agents.group_ppo import GroupPPO
 from baselines.agents.groups import GroupedBuffer
-from baselines.agents.network import AHEAD, SET_SIZES
+from baselines.agents.network import AHEAD, SET_SIZES, foresight_loss
 from baselines.agents.pretrained import SHIPPED, load_weights
 
 
@@ -146,6 +146,37 @@ def test_advantages_are_stage_returns_standardised_in_the_group():
     buffer.compute_returns_and_advantage(None, None)
     assert buffer.returns.tolist() == [[3, 2], [3, 2], [0, 4], [0, 4]]
     np.testing.assert_allclose(buffer.advantages, [[1, -1], [1, -1], [-1, 1], [-1, 1]], rtol=0.01)
+
+
+def test_returns_stop_at_the_end_of_an_episode():
+    box, actions = gymnasium.spaces.Box(0, 1, (1,)), gymnasium.spaces.Discrete(2)
+    buffer = GroupedBuffer(2, box, actions, gamma=0.5, n_envs=2, group=2, stage=1)
+    buffer.rewards[:], buffer.episode_starts[1] = [[1, 1], [4, 4]], [1, 0]
+    buffer.compute_returns_and_advantage(None, None)
+    assert buffer.returns[0].tolist() == [1, 3]
+
+
+def test_the_auxiliary_loss_is_a_weighted_cross_entropy_over_services():
+    bids = torch.randn(2, 3, 2, generator=torch.Generator().manual_seed(0))
+    sets = torch.tensor([[[1.0, 0, 1], [0, 0, 0]], [[0, 1, 0], [1, 0, 0]]])
+    terms = [
+        torch.nn.functional.cross_entropy(bids[row, :, node], sets[row, node] / size)
+        for row, node, size in ((0, 0, 2), (1, 0, 1), (1, 1, 1))
+    ]
+    loss = foresight_loss(bids, sets, torch.tensor([3.0, 1.0])[:, None, None])
+    assert loss == pytest.approx(np.average(terms, weights=[3, 1, 1]))
+
+
+def test_a_group_ppo_update_favours_the_better_actions():
+    envs = mec_env.make_sb3_vec_env("EdgeCache-v0", 16, nodes=2, services=3, reward="improvement")
+    buffer = {"rollout_buffer_class": GroupedBuffer}
+    buffer["rollout_buffer_kwargs"] = {"group": 16, "stage": 4}
+    model = GroupPPO(baselines.ServicePolicy, envs, n_steps=4, foresight=0, seed=0, **buffer)
+    envs._seeds = [0] * 16
+    samples = model.learn(1)._samples
+    after = model.policy.evaluate_actions(samples.observations, samples.actions, samples.masks)[1]
+    gain = (samples.counts * samples.advantages) @ (after.detach() - samples.log_probs)
+    assert gain / samples.counts.sum() > 0.01
 
 
 class Recorder(BaseCallback):

@@ -2,7 +2,7 @@ import gymnasium
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
 import mec_env
 from mec_env.rendering import draw
@@ -67,3 +67,32 @@ def test_names_stay_text_in_any_picture(options):
 def test_crowded_nodes_are_moved_apart():
     positions = node_positions(mec_env.random_scenario(0, nodes=100))
     assert pdist(positions).min() > 0.9 * node_spacing(100)
+
+
+def test_the_marks_show_the_schedule():
+    # Node 0 caches service 1 and also serves node 1's tasks. Service 0 all goes to the cloud.
+    scenario = mec_env.random_scenario(0, nodes=2, services=2, gcycles_per_task=0.5)
+    scenario = scenario.replace(
+        gcycles_per_s=[100, 100], arrivals=[[10, 30], [30, 10]], outsourcing_weight=[1, 1]
+    )
+    network, bars = draw(scenario, [[0, 1], [0, 0]]).axes
+    positions = node_positions(scenario)
+
+    widths = {part.get_label(): list(part.datavalues) for part in bars.containers}
+    assert widths == {"edge": pytest.approx([0, 40]), "cloud": pytest.approx([40, 0])}
+    [tile] = [text for text in network.texts if text.get_text().isdigit()]
+    assert tile.get_text() == "1"
+    assert tile.get_position() == pytest.approx(positions[0], abs=0.05)
+    [arrow] = network.patches
+    ends = arrow.get_path().vertices[[0, -2]]
+    assert cdist(ends, positions).argmin(axis=1).tolist() == [1, 0]
+    triangles, boxes = network.collections
+    assert triangles.get_sizes()[1] / triangles.get_sizes()[0] == pytest.approx(0.75 / 0.25)
+    box, _, busy = (path.get_extents().width for path in boxes.get_paths()[:3])
+    assert busy / box == pytest.approx(40 * 0.5 / 100)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_curve_is_visible_without_a_horizon():
+    scenario = mec_env.random_scenario(0, nodes=1, services=1)
+    assert draw(scenario, [[1]], history={0: 2.0, 5: 1.0}).axes[-1].get_xlim()[1] >= 5

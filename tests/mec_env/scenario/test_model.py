@@ -134,3 +134,36 @@ def test_neighbourhoods_are_the_links(seed):
     apart = np.linalg.norm(scenario.positions[:, None] - scenario.positions, axis=2)
     for node in range(scenario.num_nodes):
         assert scenario.neighbourhood(node).tolist() == np.flatnonzero(apart[node] <= 40).tolist()
+
+
+def test_every_field_is_saved_and_compared(tmp_path):
+    plain = mec_env.random_scenario(0, nodes=3, services=2, slots=2)
+    changes = {
+        "online": True,
+        "past": plain.trace[::-1],
+        "slot_seconds": 60,
+        "loading_price": 1e-4,
+        "provenance": {"trace": "measured"},
+        "positions": None,
+        "outsourcing": "share",
+        "epsilon": 2,
+    }
+    for field, value in changes.items():
+        changed = plain.replace(**{field: value})
+        changed.save(tmp_path / "a.json")
+        assert mec_env.as_scenario(tmp_path / "a.json") == changed != plain, field
+
+
+def test_a_slot_is_an_hour_unless_its_length_is_known():
+    scenario = mec_env.random_scenario(0, slots=2)
+    assert scenario.slots_per_day == 24
+    for slots in (7, 61, 1440):
+        assert scenario.replace(slot_seconds=86_400 / slots).slots_per_day == slots
+
+
+@pytest.mark.parametrize("slot", range(4))
+def test_before_a_slot_only_earlier_demand_is_known(slot):
+    scenario = mec_env.random_scenario(0, slots=3, past_slots=2, online=True)
+    earlier, known = np.concatenate([scenario.past, scenario.trace[:slot]]), scenario.before(slot)
+    np.testing.assert_array_equal(known.record, [*earlier, earlier[-1]])
+    np.testing.assert_array_equal(known.arrivals, earlier[-1])

@@ -127,3 +127,25 @@ def test_a_warm_start_gives_the_fresh_value(seed, routing):
         changed[node] = other[node]
         fresh = schedule(scenario, changed).objective
         assert evaluator.what_if(node, other[[node]])[0] == pytest.approx(fresh, rel=1e-8)
+
+
+def test_a_single_queue_has_the_textbook_utilisation_delay_and_marginal_cost():
+    scenario = mec_env.random_scenario(0, nodes=1, services=1, gcycles_per_task=0.5)
+    scenario = scenario.replace(gcycles_per_s=[50], arrivals=[[20]], outsourcing_weight=[1])
+    result, rate, load = schedule(scenario, [[1]]), 100, 20
+    assert result.cpu_share == pytest.approx([load / rate])
+    assert result.cost == pytest.approx([1 / (rate - load)])
+    assert result.level == pytest.approx([rate / (rate - load) ** 2])
+
+
+def test_refusals_and_trials_leave_the_evaluators_placement():
+    scenario = mec_env.random_scenario(0, nodes=2, services=3, node_storage_gb=100)
+    scenario = scenario.replace(service_storage_gb=[40, 50, 60], arrivals=[[1, 20, 30]] * 2)
+    evaluator, cache = Evaluator(scenario), [[1, 0, 0], [0, 1, 0]]
+    objective = evaluator.schedule(cache).objective
+    with pytest.raises(InputError, match="remove a service"):
+        evaluator.schedule(np.ones((2, 3)))
+    # All three do not fit: the busiest is taken, the next is skipped, and the last fits again.
+    trimmed = schedule(scenario, [[1, 0, 1], cache[1]]).objective
+    assert evaluator.what_if(0, [[1, 1, 1], cache[0]]) == pytest.approx([trimmed, objective])
+    assert evaluator.cache.tolist() == cache
