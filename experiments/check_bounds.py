@@ -8,7 +8,6 @@ from __future__ import annotations
 import contextlib
 import itertools
 import sys
-import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
@@ -19,10 +18,16 @@ import numpy as np
 
 import baselines
 import mec_env
-from baselines.solvers.exact.dual.decomposition import cut, piecewise
-from baselines.solvers.exact.dual.sparse_relaxation import EITHER, OVERLOADED, SERVED, LocalDual
+from baselines.solvers.exact.dual.decomposition import decomposed_bounds, partition
+from baselines.solvers.exact.dual.sparse_relaxation import (
+    OVERLOADED,
+    SERVED,
+    UNDECIDED,
+    SparseRelaxation,
+)
 from baselines.solvers.exact.node_modes import modes_of
 from mec_env import Scenario
+from mec_env.compiled import clock
 
 GAP = 1e-6  # that of `exact`
 SCHEDULER_ERROR = 1e-9  # relative; enumeration knows the optimum no better
@@ -117,22 +122,26 @@ class Verdict(NamedTuple):
     detail: str
 
 
-def piecewise_bound(scenario: Scenario, cache: Any, size: int) -> float:
-    """The bound from pieces, which `exact` would not cut from a network this small."""
-    result, dual = mec_env.schedule(scenario, cache), LocalDual(scenario, modes_of(scenario))
-    root = dual.whole(np.clip(result.level, 1e-9, dual.penalty))
-    root = dual.settled(root, result.objective * (1 + GAP))
-    return max(piecewise(dual, root, cache, cut(scenario, size), time.monotonic() + 2), default=0.0)
+def decomposed_bound(scenario: Scenario, cache: Any, size: int) -> float:
+    """The bound from blocks, which `exact` would not cut from a network this small."""
+    result = mec_env.schedule(scenario, cache)
+    relaxation = SparseRelaxation(scenario, modes_of(scenario))
+    root = relaxation.root(np.clip(result.level, 1e-9, relaxation.penalty))
+    root = relaxation.solve(root, result.objective * (1 + GAP))
+    blocks = partition(scenario, size)
+    return max(decomposed_bounds(relaxation, root, cache, blocks, clock() + 2), default=0.0)
 
 
 def verdict(seed: int, shapes: list[tuple[int, int]] = SMALL) -> Verdict:
-    """Run `exact` on one scenario from a poor start. A third of the runs may list no crews."""
+    """Run `exact` on one scenario from a poor start. A third of the runs may list no columns."""
     scenario = hard_scenario(seed, shapes)
     optimum = enumerated(scenario)[0]
-    no_crews = mock.patch("baselines.solvers.exact.exact.crew_model", return_value=None)
+    no_columns = mock.patch(
+        "baselines.solvers.exact.exact.set_partitioning_model", return_value=None
+    )
     with (
         warnings.catch_warnings(record=True) as caught,
-        contextlib.nullcontext() if seed % 3 else no_crews,
+        contextlib.nullcontext() if seed % 3 else no_columns,
     ):
         warnings.simplefilter("always")
         solution = baselines.solve("exact", scenario, seed, moves=[0, 0, 30, 1000][seed % 4])
@@ -144,7 +153,7 @@ def verdict(seed: int, shapes: list[tuple[int, int]] = SMALL) -> Verdict:
     bounds = [bound, baselines.lagrangian_bound(scenario)]
     if shapes is SPARSE:
         start = baselines.solve("planner", scenario, seed, moves=30).cache
-        bounds.append(piecewise_bound(scenario, start, [2, 3, 4, 8][seed // 4 % 4]))
+        bounds.append(decomposed_bound(scenario, start, [2, 3, 4, 8][seed // 4 % 4]))
     if not all(one <= limit for one in bounds):
         return Verdict("false", detail)
     if caught:
@@ -152,10 +161,10 @@ def verdict(seed: int, shapes: list[tuple[int, int]] = SMALL) -> Verdict:
     return Verdict("proved" if solution.objective <= bound * (1 + GAP) else "out of time", detail)
 
 
-def part_verdict(seed: int) -> Verdict:
-    """Bound ever narrower parts of the tree around one placement, which none may rule out.
+def subproblem_verdict(seed: int) -> Verdict:
+    """Bound ever narrower subproblems of the tree around one placement, which none may rule out.
 
-    The last part holds little else, so it is "proved" if its bound is within 1% of that placement.
+    The last holds little else, so it is "proved" if its bound is within 1% of that placement.
     """
     scenario, rng = hard_scenario(seed, LARGE), np.random.default_rng(seed)
     if scenario.num_services > 12:
@@ -163,21 +172,24 @@ def part_verdict(seed: int) -> Verdict:
     cache = baselines.solve(["random", "planner:moves=2000"][seed % 2], scenario, seed).cache
     result, modes = mec_env.schedule(scenario, cache), modes_of(scenario)
     own = cache[modes.node]
-    seats = own & ((own.sum(axis=1) == modes.size) & (own <= modes.allowed).all(axis=1))[:, None]
-    fate, limit = np.where(result.unserved > 0, OVERLOADED, SERVED), result.objective
-    dual = LocalDual(scenario, modes)
-    part = dual.whole(np.clip(result.level, 1e-9, dual.penalty))
+    replicas = own & ((own.sum(axis=1) == modes.size) & (own <= modes.allowed).all(axis=1))[:, None]
+    status, limit = np.where(result.unserved > 0, OVERLOADED, SERVED), result.objective
+    relaxation = SparseRelaxation(scenario, modes)
+    subproblem = relaxation.root(np.clip(result.level, 1e-9, relaxation.penalty))
     for fixed in (0.0, 0.5, 0.9, 1.0):
-        part = part._replace(
-            keep=part.keep & (seats | (rng.random(seats.shape) >= fixed)),
-            need=cache & (rng.random(cache.shape) < fixed),
-            fate=np.where(rng.random(len(fate)) < fixed, fate, EITHER),
+        subproblem = subproblem._replace(
+            usable=subproblem.usable & (replicas | (rng.random(replicas.shape) >= fixed)),
+            required=cache & (rng.random(cache.shape) < fixed),
+            status=np.where(rng.random(len(status)) < fixed, status, UNDECIDED),
         )
-        part = dual.settled(part, limit * (1 + GAP) + 1e-300)
-        detail = f"seed {seed}: bound {part.bound!r}, placement {limit!r}"
-        if not part.bound <= limit * (1 + SCHEDULER_ERROR) or (seats > part.keep).any():
+        subproblem = relaxation.solve(subproblem, limit * (1 + GAP) + 1e-300)
+        detail = f"seed {seed}: bound {subproblem.bound!r}, placement {limit!r}"
+        if (
+            not subproblem.bound <= limit * (1 + SCHEDULER_ERROR)
+            or (replicas > subproblem.usable).any()
+        ):
             return Verdict("false", detail)
-    return Verdict("proved" if part.bound >= 0.99 * limit else "weakened", detail)
+    return Verdict("proved" if subproblem.bound >= 0.99 * limit else "weakened", detail)
 
 
 def main(count: int = 2500, first: int = 0) -> None:
@@ -185,7 +197,7 @@ def main(count: int = 2500, first: int = 0) -> None:
     checks: list[tuple[str, Callable[[int], Verdict], int]] = [
         ("small", verdict, count),
         ("sparse", lambda seed: verdict(seed, SPARSE), count // 5),
-        ("parts", part_verdict, count // 5),
+        ("subproblems", subproblem_verdict, count // 5),
     ]
     failures = 0
     for name, check, runs in checks:

@@ -161,6 +161,21 @@ def cloud_prices(scenario: Scenario) -> Floats:
     return scenario.outsourcing_weight * (demand if scenario.outsourcing == "traffic" else 1.0)
 
 
+def cloud_marginal_costs(scenario: Scenario, loads: Floats) -> Floats:
+    """Compute what one more task to the cloud would cost, in queueing and outsourcing.
+
+    Args:
+        scenario: The problem instance.
+        loads: Shape (S,), in tasks/s: what each service sends to the cloud now.
+
+    Returns:
+        Shape (S,), in seconds: `cloud_prices + cloud_rate / (cloud_rate - loads)**2`, with that
+        difference held at `epsilon` or more.
+    """
+    spare = np.maximum(scenario.cloud_rate - loads, scenario.epsilon)
+    return np.asarray(cloud_prices(scenario) + scenario.cloud_rate / spare**2)
+
+
 def cloud_caps(scenario: Scenario) -> Floats:
     """Compute the largest load that each service can send to the cloud.
 

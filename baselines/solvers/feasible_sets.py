@@ -1,4 +1,7 @@
-"""The sets of services that fit a node."""
+"""The sets of services that fit a node: drawing one uniformly, and listing them.
+
+ICE and the random policy draw sets, by a table or by rejection sampling. Best response lists them.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from baselines.solvers.search_state import STATE
 from mec_env import Scenario
 from mec_env.checks import Flags, Floats
-from mec_env.compiled import Array, Record, below, helper, kernel, stream_key, uniform
+from mec_env.compiled import Array, Record, below, helper, kernel, record, stream_key, uniform
 from mec_env.formulas import MAX_LISTED_SERVICES, room_of, subsets
+
+_STREAM = record(words="random")
 
 
 class FeasibleSets(NamedTuple):
@@ -34,7 +38,7 @@ class FeasibleSets(NamedTuple):
 
 @helper
 def draw_set(sets: FeasibleSets, node: int, stream: Record, chosen: Array) -> None:
-    """Draw a uniform feasible set for a node."""
+    """Draw a uniform feasible set for a node, into the (S,) array `chosen`."""
     if len(sets.listed) > 0:
         action = sets.listed[below(stream, sets.counts[node])]
         for service in range(len(chosen)):
@@ -50,13 +54,20 @@ def draw_set(sets: FeasibleSets, node: int, stream: Record, chosen: Array) -> No
 
 
 @kernel
-def _draw_sets(sets: FeasibleSets, nodes: Array, states: Array, chosen: Array) -> None:
+def _draw_sets(sets: FeasibleSets, nodes: Array, streams: Array, chosen: Array) -> None:
     for index in range(len(nodes)):
-        draw_set(sets, nodes[index], states[0], chosen[index])
+        draw_set(sets, nodes[index], streams[0], chosen[index])
 
 
 def feasible_sets(scenario: Scenario) -> FeasibleSets:
-    """The tables for drawing each node's sets uniformly."""
+    """Prepare to draw sets.
+
+    Args:
+        scenario: The instance.
+
+    Returns:
+        The tables that `draw_set` and `random_sets` read.
+    """
     sizes, room = scenario.service_storage_gb.copy(), room_of(scenario)
     listed, counts = np.zeros((2, 0), np.int64)
     chances, tilts = np.zeros((0, 0)), np.zeros(0)
@@ -82,19 +93,35 @@ def _tilted(sizes: Floats, room: Floats) -> tuple[Floats, Floats]:
 
 
 def random_sets(sets: FeasibleSets, nodes: ArrayLike, rng: np.random.Generator) -> Flags:
-    """A uniform feasible set for each of some nodes."""
-    states = np.zeros(1, STATE)
-    states["random"] = stream_key(rng)
+    """Draw a uniform feasible set for each of some nodes.
+
+    Args:
+        sets: The `feasible_sets` of the scenario.
+        nodes: (K,) node indices, which may repeat.
+        rng: One number is drawn from it.
+
+    Returns:
+        (K, S) the sets.
+    """
+    streams = np.zeros(1, _STREAM)
+    streams["random"] = stream_key(rng)
     indices = np.array(nodes, np.int64)
     chosen = np.zeros((len(indices), len(sets.sizes)), np.bool_)
-    _draw_sets(sets, indices, states, chosen)
+    _draw_sets(sets, indices, streams, chosen)
     return chosen
 
 
 def candidate_sets(scenario: Scenario, node: int, current: Flags) -> Flags:
-    """All sets that fit a node; above 12 services, those near `current`, and single services.
+    """List the sets that a node could change to.
 
-    Near means with one service added, dropped, or replaced by another.
+    Args:
+        scenario: The instance.
+        node: The node's index.
+        current: (S,) its set now.
+
+    Returns:
+        (K, S) all sets that fit. Above 12 services, only single services and `current` with one
+        service added, dropped or replaced.
     """
     if scenario.num_services <= MAX_LISTED_SERVICES:
         sets = subsets(scenario.num_services)

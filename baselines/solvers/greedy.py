@@ -1,4 +1,4 @@
-"""The paper's Greedy baseline."""
+"""The paper's Greedy baseline: each node caches what is most popular at it."""
 
 from __future__ import annotations
 
@@ -11,14 +11,31 @@ from mec_env.formulas import room_of
 
 
 def greedy(problem: Problem) -> SearchResult:
-    """Each node takes services by its own popularity order, skipping those that do not fit."""
+    """Let each node take services by falling arrival rate, skipping those that do not fit.
+
+    Args:
+        problem: Only its scenario is read.
+
+    Returns:
+        The placement, for which no objective is evaluated.
+    """
     return SearchResult(fill_by_rank(problem.scenario, problem.scenario.arrivals), 0)
 
 
 def fill_by_rank(
     scenario: Scenario, scores: Floats, most: float = np.inf, wanted: Flags | None = None
 ) -> Flags:
-    """Each node takes up to `most` wanted services by falling score, skipping any too large."""
+    """Let each node take services by falling score, skipping those that do not fit.
+
+    Args:
+        scenario: The instance.
+        scores: (N, S) each service's score at each node. On a tie the lower index comes first.
+        most: The most services on one node.
+        wanted: (N, S) the services that may be taken. By default all.
+
+    Returns:
+        (N, S) the placement.
+    """
     cache, room = np.zeros(scenario.shape, np.bool_), room_of(scenario)
     nodes = np.arange(scenario.num_nodes)
     for services in np.argsort(-scores, axis=1, kind="stable").T:

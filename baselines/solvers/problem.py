@@ -6,14 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.solvers.search_state import MOST_NODES, STATE, Walk
-from mec_env import Evaluator, Scenario, Schedule
+from mec_env import Scenario
 from mec_env.checks import Flags, Floats
-from mec_env.compiled import stream_key
 
 
 class Problem(NamedTuple):
-    """Minimise a scenario's objective plus `price` for each GB cached that `start` lacks."""
+    """Minimise a scenario's objective plus the cost of loading what `start` lacks.
+
+    Attributes:
+        scenario: The instance, with N nodes and S services.
+        start: (N, S) what the nodes cache now.
+        price: The cost of loading one GB, in units of the objective.
+        rng: The source of all the search's random numbers.
+    """
 
     scenario: Scenario
     start: Flags
@@ -21,37 +26,29 @@ class Problem(NamedTuple):
     rng: np.random.Generator
 
     def loading(self, sets: Flags, node: int | slice = slice(None)) -> Floats:
-        """What loading each row of `sets` costs: one for each node, or all at one node."""
+        """The cost of loading some sets.
+
+        Args:
+            sets: (N, S) a set for each node; or with `node`, (K, S) sets for that node.
+            node: The node that would load them. By default each row has its own.
+
+        Returns:
+            The cost of each row.
+        """
         return self.price * ((sets & ~self.start[node]) @ self.scenario.service_storage_gb)
 
 
 class SearchResult(NamedTuple):
-    """A search's placement and the objective evaluations that it spent."""
+    """What a search found.
+
+    Attributes:
+        cache: (N, S) the placement.
+        evaluations: The objective evaluations that it spent.
+        trace: From ICE, the chain's cost after each iteration. It becomes `Solution.trace`.
+        bound: From `exact`, a value that no placement's objective is below.
+    """
 
     cache: Flags
     evaluations: int
     trace: Floats | None = None
     bound: float | None = None
-
-
-def begin_walk(problem: Problem, cache: Flags | None = None) -> tuple[Evaluator, Walk]:
-    """A kernel's search state at a placement, by default the problem's start."""
-    cache = problem.start if cache is None else cache
-    evaluator = Evaluator(problem.scenario)
-    states = np.zeros(1, STATE)
-    states["price"], states["loading"] = problem.price, problem.loading(cache).sum()
-    states["cost"] = states["best_cost"] = evaluator.schedule(cache).objective + states["loading"]
-    states["random"] = stream_key(problem.rng)
-    proposed, previous = np.zeros((2, MOST_NODES, problem.scenario.num_services), np.bool_)
-    movers = np.zeros(MOST_NODES, np.int64)
-    return evaluator, Walk(states, problem.start.copy(), cache.copy(), movers, proposed, previous)
-
-
-def typical_cost(result: Schedule) -> float:
-    """A unit of temperature: the services' geometric mean cost, which an overload barely moves.
-
-    A service that is nearly free would drag it to 0, so it counts as a share of the others' mean.
-    """
-    costs, served = result.cost[result.cost > 0], result.cost[result.unserved == 0]
-    floor = served.sum() / max(len(served), 1) / 30
-    return float(np.exp(np.log(np.maximum(costs, floor)).mean())) if len(costs) else 1e-12

@@ -1,9 +1,18 @@
-"""The state of a search that walks from placement to placement."""
+"""The state of a compiled local search, and how it tries a move. ICE and the planner share it.
+
+The current placement lives in the `World` of `mec_env.compiled`. A search writes a move into its
+`SearchState`, and calls `try_move` with the rise in cost that its acceptance rule allows.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
+from baselines.solvers.problem import Problem
+from mec_env import Evaluator
+from mec_env.checks import Flags
 from mec_env.compiled import (
     Array,
     World,
@@ -15,62 +24,110 @@ from mec_env.compiled import (
     resolve,
     rollback,
     small,
+    stream_key,
 )
 
-# cost: the objective plus `price` for each GB that is not in the starting placement.
-STATE = record(floats="price loading cost best_cost", integers="evaluations", words="random")
-MOST_NODES = 3  # that one move changes
+# price: of loading one GB. loading: of the current placement. cost: its objective plus that.
+# temperature: of annealing; each move multiplies it by `cooling`. unit: of the temperature.
+SCALARS = record(
+    floats="price loading cost best_cost temperature cooling unit",
+    integers="evaluations",
+    words="random",
+)
+_MOST_NODES = 3  # that one move changes
 
 
-class Walk(NamedTuple):
-    """Beside the world's current placement: the first and the best, and the move being tried."""
+class SearchState(NamedTuple):
+    """The first and the best placement, and the move that is being tried."""
 
-    states: Array  # (1,) STATE
+    scalars: Array  # (1,) SCALARS
     start: Array  # (N, S) bool
     best: Array  # (N, S) bool
-    movers: Array  # (MOST_NODES,) distinct nodes
-    proposed: Array  # (MOST_NODES, S) their new sets
-    previous: Array  # (MOST_NODES, S) scratch
+    move_nodes: Array  # (_MOST_NODES,) the distinct nodes that the move changes
+    proposed: Array  # (_MOST_NODES, S) their new sets
+    previous: Array  # (_MOST_NODES, S) their old sets
+
+
+def start_search(problem: Problem, cache: Flags | None = None) -> tuple[Evaluator, SearchState]:
+    """Set up a search.
+
+    Args:
+        problem: What to minimise. One number is drawn from its generator.
+        cache: (N, S) the placement to begin at. By default the problem's start.
+
+    Returns:
+        An evaluator whose `worlds` hold that placement, and the state to pass beside them.
+    """
+    cache = problem.start if cache is None else cache
+    evaluator, scalars = Evaluator(problem.scenario), np.zeros(1, SCALARS)
+    scalars["price"], scalars["loading"] = problem.price, problem.loading(cache).sum()
+    scalars["cost"] = evaluator.schedule(cache).objective + scalars["loading"]
+    scalars["best_cost"], scalars["random"] = scalars["cost"], stream_key(problem.rng)
+    proposed, previous = np.zeros((2, _MOST_NODES, problem.scenario.num_services), np.bool_)
+    move_nodes = np.zeros(_MOST_NODES, np.int64)
+    state = SearchState(scalars, problem.start.copy(), cache.copy(), move_nodes, proposed, previous)
+    return evaluator, state
+
+
+def start_cooling(state: SearchState, moves: int, hot: float, cold: float) -> None:
+    """Set a geometric cooling schedule.
+
+    Args:
+        state: The search, whose "temperature" and "cooling" are written.
+        moves: The length of the schedule.
+        hot: The first temperature.
+        cold: The temperature after those moves.
+    """
+    state.scalars["temperature"] = hot
+    state.scalars["cooling"] = (cold / hot) ** (1.0 / max(moves, 1))
 
 
 @small
-def loading_of(world: World, walk: Walk, node: int, chosen: Array) -> float:
-    """What loading a set at a node costs."""
+def loading_cost(world: World, state: SearchState, node: int, chosen: Array) -> float:
+    """The cost of loading an (S,) set at a node: `Problem.loading`, for kernels."""
     gigabytes = 0.0
     for service in range(len(chosen)):
-        gigabytes += world.services[service]["size"] * (chosen[service] > walk.start[node, service])
-    return float(walk.states[0]["price"] * gigabytes)
+        is_new = chosen[service] > state.start[node, service]
+        gigabytes += world.services[service]["size"] * is_new
+    return float(state.scalars[0]["price"] * gigabytes)
 
 
 @small
-def assign_proposed(world: World, walk: Walk, count: int) -> float:
-    """Give the first `count` movers their proposed sets. Returns what all loading then costs."""
-    state = walk.states[0]
-    loading = state["loading"]
+def assign_proposed(world: World, state: SearchState, count: int) -> float:
+    """Give the move's first `count` nodes their new sets. Returns what all loading then costs."""
+    scalars = state.scalars[0]
+    loading = scalars["loading"]
     for index in range(count):
-        node = walk.movers[index]
-        copy_set(world.cache[node], walk.previous[index])
-        if state["price"] > 0.0:
-            loading += loading_of(world, walk, node, walk.proposed[index])
-            loading -= loading_of(world, walk, node, walk.previous[index])
-        assign(world, node, walk.proposed[index])
+        node = state.move_nodes[index]
+        copy_set(world.cache[node], state.previous[index])
+        if scalars["price"] > 0.0:
+            loading += loading_cost(world, state, node, state.proposed[index])
+            loading -= loading_cost(world, state, node, state.previous[index])
+        assign(world, node, state.proposed[index])
     return float(loading)
 
 
 @helper
-def try_move(world: World, walk: Walk, count: int, allowed_rise: float) -> None:
-    """Give the first `count` movers their proposed sets, if the cost rises by less than allowed."""
-    state, loading = walk.states[0], assign_proposed(world, walk, count)
+def try_move(world: World, state: SearchState, count: int, allowed_rise: float) -> None:
+    """Make the proposed move if it raises the cost by less than is allowed.
+
+    Args:
+        world: The instance and its current placement.
+        state: The search, with the move in `move_nodes` and `proposed`.
+        count: How many nodes the move changes.
+        allowed_rise: The threshold that the acceptance rule has drawn. It may be below 0.
+    """
+    scalars, loading = state.scalars[0], assign_proposed(world, state, count)
     objective = resolve(world)
-    state["evaluations"] += 1
-    if objective + loading - state["cost"] < allowed_rise:
+    scalars["evaluations"] += 1
+    if objective + loading - scalars["cost"] < allowed_rise:
         commit(world, objective)
-        state["cost"], state["loading"] = objective + loading, loading
-        if state["cost"] < state["best_cost"]:
-            state["best_cost"] = state["cost"]
-            for node in range(len(walk.best)):
-                copy_set(world.cache[node], walk.best[node])
+        scalars["cost"], scalars["loading"] = objective + loading, loading
+        if scalars["cost"] < scalars["best_cost"]:
+            scalars["best_cost"] = scalars["cost"]
+            for node in range(len(state.best)):
+                copy_set(world.cache[node], state.best[node])
     else:
         for index in range(count):
-            assign(world, walk.movers[index], walk.previous[index])
+            assign(world, state.move_nodes[index], state.previous[index])
         rollback(world)

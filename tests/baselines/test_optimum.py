@@ -8,16 +8,19 @@ import pytest
 
 import baselines
 import mec_env
-from baselines.solvers.exact import exact
-from baselines.solvers.exact import lagrangian_bound as lagrangian
-from baselines.solvers.exact import node_modes as modes
-from baselines.solvers.exact.dual import branch_and_bound as tree
-from baselines.solvers.exact.dual import decomposition as pieces
-from baselines.solvers.exact.dual import sparse_relaxation as local
+from baselines.solvers.exact import exact, node_modes
+from baselines.solvers.exact.dual import branch_and_bound, pooled_relaxation, sparse_relaxation
+from baselines.solvers.exact.dual.decomposition import partition
 from baselines.solvers.exact.milp.highs import LinearModel
-from baselines.solvers.exact.milp.set_partitioning import crew_model
+from baselines.solvers.exact.milp.set_partitioning import set_partitioning_model
 from experiments import build_suites
-from experiments.check_bounds import SPARSE, enumerated, part_verdict, piecewise_bound, verdict
+from experiments.check_bounds import (
+    SPARSE,
+    decomposed_bound,
+    enumerated,
+    subproblem_verdict,
+    verdict,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -55,9 +58,9 @@ def test_exact_is_enumeration_and_no_bound_is_above_it(
 
     for moves in (0, 40):  # from poor starts, so that the MILP has to find the optimum itself
         check(moves)
-    monkeypatch.setattr(exact, "crew_model", lambda *_: None)
+    monkeypatch.setattr(exact, "set_partitioning_model", lambda *_: None)
     check(40)
-    monkeypatch.setattr(modes, "MAX_LISTED_SERVICES", 2)
+    monkeypatch.setattr(node_modes, "MAX_LISTED_SERVICES", 2)
     assert baselines.lagrangian_bound(scenario) <= optimum * (1 + 1e-9)
 
 
@@ -73,8 +76,8 @@ def test_sparse_networks_are_proved_at_extreme_scales():
     assert [one for one in verdicts if one.outcome != "proved"] == []
 
 
-def test_no_part_of_the_tree_rules_out_a_placement_that_it_holds():
-    verdicts = [part_verdict(seed) for seed in range(30)]
+def test_no_subproblem_of_the_tree_rules_out_a_placement_that_it_holds():
+    verdicts = [subproblem_verdict(seed) for seed in range(30)]
     assert [one for one in verdicts if one.outcome != "proved"] == []
 
 
@@ -92,18 +95,18 @@ def test_a_radius_graph_has_one_optimum_from_any_start_and_a_close_first_bound(s
 
 
 @pytest.mark.parametrize("size", [3, 6, 12])
-def test_pieces_lift_the_bound_and_stay_under_the_optimum(size):
+def test_blocks_lift_the_bound_and_stay_under_the_optimum(size):
     scenario = sparse(10)
     best, first = baselines.solve("exact", scenario), baselines.lagrangian_bound(scenario)
-    cut = pieces.cut(scenario, size)
-    assert sorted(np.concatenate(cut)) == list(range(12))
-    assert max(map(len, cut)) <= size
-    assert 0.999 * first < piecewise_bound(scenario, best.cache, size) <= best.objective
+    blocks = partition(scenario, size)
+    assert sorted(np.concatenate(blocks)) == list(range(12))
+    assert max(map(len, blocks)) <= size
+    assert 0.999 * first < decomposed_bound(scenario, best.cache, size) <= best.objective
 
 
-def test_pieces_alone_close_most_of_a_large_networks_gap(monkeypatch):
+def test_blocks_alone_close_most_of_a_large_networks_gap(monkeypatch):
     scenario = sparse(0, nodes=40, services=4, node_storage_gb=(60, 120), side_m=220)
-    monkeypatch.setattr(exact.Proof, "_grow", lambda *_: None)
+    monkeypatch.setattr(exact._Proof, "_run_tree", lambda *_: None)
     solution = baselines.solve("exact", scenario, gap=0.02)
     first = baselines.lagrangian_bound(scenario)
     assert 1.05 * first < solution.bound < solution.objective
@@ -112,7 +115,7 @@ def test_pieces_alone_close_most_of_a_large_networks_gap(monkeypatch):
 def test_the_tree_and_highs_agree_where_both_apply(monkeypatch):
     scenario = mec_env.random_scenario(3, nodes=7, services=5, split="validation")
     optimum = baselines.solve("exact", scenario, moves=100).objective
-    monkeypatch.setattr(exact, "is_local", lambda _: True)
+    monkeypatch.setattr(exact, "links_limit_routing", lambda _: True)
     assert_proved(baselines.solve("exact", scenario, moves=100), optimum)
 
 
@@ -131,7 +134,7 @@ def test_a_node_with_too_many_sets_to_search_still_has_a_sound_bound():
 
 def test_a_tree_that_fills_its_memory_says_so_and_keeps_its_bound(monkeypatch):
     optimum = baselines.solve("exact", sparse(2)).objective
-    monkeypatch.setattr(tree, "_MOST_BYTES", 20_000)
+    monkeypatch.setattr(branch_and_bound, "_MOST_BYTES", 20_000)
     with pytest.warns(UserWarning, match="filled its memory"):
         assert 0.96 * optimum < baselines.solve("exact", sparse(2)).bound < optimum * (1 - 1e-4)
 
@@ -148,17 +151,17 @@ def test_a_rare_service_does_not_lift_the_bound_above_a_known_placement(seed, fa
     assert 0 < baselines.solve("exact", scenario, time_limit=1.5).bound < known
 
 
-@pytest.mark.parametrize("crews", [True, False])
-def test_a_start_a_million_times_too_dear_does_not_set_the_scale(crews, monkeypatch):
+@pytest.mark.parametrize("columns", [True, False])
+def test_a_start_a_million_times_too_dear_does_not_set_the_scale(columns, monkeypatch):
     scenario = mec_env.random_scenario(24, nodes=3, services=3, arrival_rate=300, epsilon=1e-6)
     optimum = enumerated(scenario)[0]
     assert optimum == pytest.approx(0.4230, abs=5e-5)
-    if not crews:
-        monkeypatch.setattr(exact, "crew_model", lambda *_: None)
+    if not columns:
+        monkeypatch.setattr(exact, "set_partitioning_model", lambda *_: None)
     assert_proved(baselines.solve("exact", scenario, moves=0), optimum)
 
 
-@pytest.mark.parametrize("method", ["crews", "tangents", "tree"])
+@pytest.mark.parametrize("method", ["columns", "tangents", "tree"])
 @pytest.mark.parametrize(
     "changes",
     [
@@ -177,39 +180,44 @@ def test_the_ends_of_the_valid_ranges_are_proved(changes, method, monkeypatch):
     if method == "tree":
         scenario = scenario.replace(links=[[0, 1], [1, 2]], routing="exact")
     if method == "tangents":
-        monkeypatch.setattr(exact, "crew_model", lambda *_: None)
+        monkeypatch.setattr(exact, "set_partitioning_model", lambda *_: None)
     assert_proved(baselines.solve("exact", scenario, moves=0), enumerated(scenario)[0])
 
 
 def test_terms_too_small_for_highs_still_count():
     model = LinearModel(unit=1.0)
-    dear, crumbs = model.variables(1, 1.0, cost=1.0), model.variables(5000, 1.0)
-    model.rows(1, (0, dear, 1.0), (0, crumbs, 1e-10), low=1.0)
-    assert model.relax(10.0).bound == pytest.approx(1 - 5000 * 1e-10, abs=2e-8)
+    dear, crumbs = model.add_variables(1, 1.0, cost=1.0), model.add_variables(5000, 1.0)
+    model.add_rows(1, (0, dear, 1.0), (0, crumbs, 1e-10), low=1.0)
+    assert model.solve_relaxation(10.0).bound == pytest.approx(1 - 5000 * 1e-10, abs=2e-8)
 
 
 @pytest.mark.parametrize(
     ("sabotage", "cause"),
     [
-        (lambda model: model.rows(1, (0, model.seats, 1.0), high=-1.0), "ruled out a placement"),
-        (lambda model: model.variables(1, 1.0, -model.unit / 1000), "tolerances hide"),
-        (lambda model: model.rows(1, (0, model.seats, np.inf), high=1.0), "overflow"),
+        (
+            lambda model: model.add_rows(1, (0, model.replicas, 1.0), high=-1.0),
+            "ruled out a placement",
+        ),
+        (lambda model: model.add_variables(1, 1.0, -model.unit / 1000), "tolerances hide"),
+        (lambda model: model.add_rows(1, (0, model.replicas, np.inf), high=1.0), "overflow"),
         (lambda model: model._set({"mip_max_nodes": 0}), "HiGHS ended with"),
     ],
 )
 def test_a_failed_proof_names_its_cause_and_leaves_a_sound_bound(sabotage, cause, monkeypatch):
     def broken(*arguments):
-        sabotage(model := crew_model(*arguments))
+        sabotage(model := set_partitioning_model(*arguments))
         return model
 
-    monkeypatch.setattr(exact, "crew_model", broken)
+    monkeypatch.setattr(exact, "set_partitioning_model", broken)
     instance = baselines.load_suite("heavy")[0]
     with pytest.warns(UserWarning, match=cause):
         solution = baselines.solve("exact", instance.scenario)
     assert 0.9 * instance.best < solution.bound < instance.best * (1 - 1e-4)
 
 
-@pytest.mark.parametrize(("module", "links"), [(lagrangian, "full"), (local, [[0, 1], [1, 2]])])
+@pytest.mark.parametrize(
+    ("module", "links"), [(pooled_relaxation, "full"), (sparse_relaxation, [[0, 1], [1, 2]])]
+)
 def test_a_lagrangian_bound_above_a_placement_is_given_up(module, links, monkeypatch):
     monkeypatch.setattr(module, "SHORTFALL", -1.0)
     scenario = mec_env.random_scenario(0, nodes=3, services=3).replace(links=links, routing="exact")
@@ -227,7 +235,7 @@ def test_a_scenario_beyond_the_milp_says_so(monkeypatch):
     with pytest.warns(UserWarning, match="equal CPU split"):
         solution = baselines.solve("exact", line, moves=1000)
     assert 0.5 * solution.objective < solution.bound < solution.objective
-    monkeypatch.setattr(exact, "_MOST_SEATS", 5)
+    monkeypatch.setattr(exact, "_MOST_REPLICAS", 5)
     with pytest.warns(UserWarning, match="too large"):
         assert baselines.solve("exact", mec_env.random_scenario(0), moves=1000).bound > 0
 

@@ -1,9 +1,13 @@
-"""Exact routing that is repaired only where a move disturbs it.
+"""Exact routing as a convex min-cost flow that is repaired only where a move disturbs it.
 
-The scheduler's flows are all coupled through the cloud's queue, so a solve visits every node. Here
-the cloud has a fixed price for a while. The trees of the flow then rest on that price one by one,
-and a change spreads only as far as prices move. The flows stay feasible and are costed in full, so
-the result is never below the true objective, and equals it at the right price.
+The method is the scheduler's (mec_env/kernels/flow.py), a relative of the network simplex. The
+arcs that carry flow form a forest. Each tree is solved by water-filling, an arc that runs dry
+leaves, and an arc with a negative reduced cost enters.
+
+In the scheduler the cloud's queue couples all trees, so a solve visits every node. Here the cloud
+has a fixed price for a while, so a change spreads only as far as prices move. The flows stay
+feasible and are costed in full. The result is thus never below the true objective, and equals it
+at the right price. `region_annealing` scores its moves with it.
 
 Vertex n is the source at node n, and N + n its queue. Arc i leads from the source whose neighbour
 list holds position i to the queue `links[i]`. It is out of the forest while its flow is below 0.
@@ -14,225 +18,278 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from mec_env.compiled import Array, Record, World, fill, helper, record, set_pipe, small
+import numpy as np
 
-# One service at one node. bill: what a task from there pays; price: what the queue asks.
-SPOT = record(floats="bill rate price load cost", integers="saved_in")
-TOTAL = record(floats="cloud_price overload edge_load edge_cost cost", integers="saved_in")
-VERTEX = record(floats="offset net", integers="above arc depth walked_in", flags="pending stacked")
-BOOKS = record(integers="trial saved walks stacked")
-_SAVING = 1e-7  # of a bill; a smaller one is not pursued
+from mec_env.compiled import (
+    Array,
+    Record,
+    World,
+    Worlds,
+    fill,
+    helper,
+    load_at_price,
+    record,
+    set_queue,
+    small,
+)
+
+# One service at one node. source_price: what a task from there pays. queue_price: the queue's
+# marginal cost. saved_in: the last trial that kept a copy of the record.
+FLOW_CELL = record(floats="source_price queue_price rate load cost", integers="saved_in")
+SERVICE_TOTAL = record(floats="cloud_price overload edge_load edge_cost cost", integers="saved_in")
+# offset: its price less that of its tree's root. net: what it sends or takes. arc: to its parent.
+VERTEX = record(floats="offset net", integers="parent arc depth visited_in", flags="stale stacked")
+# The number of the trial, the undo log's length, the number of the visit, and the stack's height.
+COUNTERS = record(integers="trial saved visits stacked")
+_LEAST_SAVING = 1e-7  # of a source's price; a smaller saving brings no arc in
 
 
-class Forest(NamedTuple):
+class FlowState(NamedTuple):
     """Every service's flows. Arrays with a first axis of 2 also hold the state before the trial."""
 
-    spots: Array  # (2, S, N) SPOT
+    cells: Array  # (2, S, N) FLOW_CELL
     flows: Array  # (2, S, links)
-    totals: Array  # (2, S) TOTAL
-    mirror: Array  # (links,) the same link in the other node's list
+    totals: Array  # (2, S) SERVICE_TOTAL
+    reverse: Array  # (links,) the same link in the other node's list
     vertices: Array  # (2N,) VERTEX, scratch
     order: Array  # (2N,) scratch: a tree, breadth first
-    stack: Array  # (2N,) scratch: vertices whose trees are to be solved
-    journal: Array  # (S * N,) the spots that the trial has changed
-    books: Array  # (1,) BOOKS
+    stack: Array  # (2N,) scratch: vertices whose trees are stale
+    undo_log: Array  # (S * N,) the cells that the trial has changed
+    counters: Array  # (1,) COUNTERS
+
+
+def with_own_links(worlds: Worlds) -> Worlds:
+    """Give each node its own list of neighbours, so that each arc has its own position.
+
+    Args:
+        worlds: An evaluator's one world, in which the nodes of a cluster share a list.
+
+    Returns:
+        The same world, which still shares its placement with the evaluator.
+    """
+    nodes = worlds.nodes.copy()
+    lists = [worlds.links[0, first:last] for first, last in nodes[["first", "last"]][0].tolist()]
+    nodes["last"] = np.cumsum(sizes := [len(members) for members in lists])
+    nodes["first"] = nodes["last"] - sizes
+    return worlds._replace(nodes=nodes, links=np.concatenate(lists)[None], exact=True)
+
+
+def new_flow_state(worlds: Worlds) -> FlowState:
+    """Allocate the flows.
+
+    Args:
+        worlds: One world, from `with_own_links`.
+
+    Returns:
+        Zeroed arrays, which `region_annealing.route_afresh` fills.
+    """
+    (nodes, services), members = worlds.cache[0].shape, worlds.links[0]
+    owners = np.repeat(np.arange(nodes), worlds.nodes["last"][0] - worlds.nodes["first"][0])
+    return FlowState(
+        cells=np.zeros((2, services, nodes), FLOW_CELL),
+        flows=np.zeros((2, services, len(members))),
+        totals=np.zeros((2, services), SERVICE_TOTAL),
+        reverse=np.lexsort((owners, members)),
+        vertices=np.zeros(2 * nodes, VERTEX),
+        order=np.zeros(2 * nodes, np.int64),
+        stack=np.zeros(2 * nodes, np.int64),
+        undo_log=np.zeros(services * nodes, np.int64),
+        counters=np.zeros(1, COUNTERS),
+    )
 
 
 @small
-def toll(world: World, source: int, queue: int) -> float:
-    """What a task pays on an arc."""
+def arc_cost(world: World, source: int, queue: int) -> float:
+    """What a task pays on an arc: the LAN delay of the node that imports it."""
     return float(world.nodes[queue]["delay"] * (source != queue))
 
 
 @small
-def load_at(world: World, rate: float, price: float) -> float:
-    """The load at which a queue's marginal cost is `price`."""
-    load = rate - math.sqrt(rate / max(price, 1e-100))
-    return float(max(min(load, rate - world.head["epsilon"]), 0.0))
-
-
-@small
-def _save(world: World, forest: Forest, service: int, node: int) -> None:
-    books, spot = forest.books[0], forest.spots[0, service, node]
-    if spot["saved_in"] != books["trial"]:
-        spot["saved_in"] = books["trial"]
-        forest.spots[1, service, node] = spot
+def _save(world: World, routing: FlowState, service: int, node: int) -> None:
+    """Keep a copy of a cell and its source's flows, once in a trial."""
+    counters, cell = routing.counters[0], routing.cells[0, service, node]
+    if cell["saved_in"] != counters["trial"]:
+        cell["saved_in"] = counters["trial"]
+        routing.cells[1, service, node] = cell
         for arc in range(world.nodes[node]["first"], world.nodes[node]["last"]):
-            forest.flows[1, service, arc] = forest.flows[0, service, arc]
-        forest.journal[books["saved"]] = service * world.head["nodes"] + node
-        books["saved"] += 1
+            routing.flows[1, service, arc] = routing.flows[0, service, arc]
+        routing.undo_log[counters["saved"]] = service * world.head["nodes"] + node
+        counters["saved"] += 1
 
 
 @helper
-def end_trial(world: World, forest: Forest, keep: bool) -> None:
+def end_trial(world: World, routing: FlowState, keep: bool) -> None:
     """Keep or undo all that has changed since the last call."""
-    books = forest.books[0]
-    for entry in forest.journal[: 0 if keep else books["saved"]]:
+    counters = routing.counters[0]
+    for entry in routing.undo_log[: 0 if keep else counters["saved"]]:
         service, node = divmod(entry, world.head["nodes"])
-        forest.spots[0, service, node] = forest.spots[1, service, node]
-        forest.totals[0, service] = forest.totals[1, service]
+        routing.cells[0, service, node] = routing.cells[1, service, node]
+        routing.totals[0, service] = routing.totals[1, service]
         for arc in range(world.nodes[node]["first"], world.nodes[node]["last"]):
-            forest.flows[0, service, arc] = forest.flows[1, service, arc]
-    books["trial"] += 1
-    books["saved"] = 0
+            routing.flows[0, service, arc] = routing.flows[1, service, arc]
+    counters["trial"] += 1
+    counters["saved"] = 0
 
 
 @small
-def disturb(forest: Forest, at: int) -> None:
+def mark_stale(routing: FlowState, at: int) -> None:
     """Have a vertex's tree solved again."""
-    vertex, books = forest.vertices[at], forest.books[0]
-    vertex["pending"] = True
+    vertex, counters = routing.vertices[at], routing.counters[0]
+    vertex["stale"] = True
     if not vertex["stacked"]:
-        vertex["stacked"], forest.stack[books["stacked"]] = True, at
-        books["stacked"] += 1
+        vertex["stacked"], routing.stack[counters["stacked"]] = True, at
+        counters["stacked"] += 1
 
 
 @small
-def _set_load(total: Record, spot: Record, load: float, cost: float) -> None:
-    total["edge_load"] += load - spot["load"]
-    total["edge_cost"] += cost - spot["cost"]
-    spot["load"], spot["cost"] = load, cost
+def _set_load(total: Record, cell: Record, load: float, cost: float) -> None:
+    total["edge_load"] += load - cell["load"]
+    total["edge_cost"] += cost - cell["cost"]
+    cell["load"], cell["cost"] = load, cost
 
 
 @helper
-def take_rate(world: World, forest: Forest, service: int, node: int) -> None:
+def update_rate(world: World, routing: FlowState, service: int, node: int) -> None:
     """Give a queue the rate that it has in the world. One that is gone lets its sources go."""
-    total, spot = forest.totals[0, service], forest.spots[0, service, node]
-    if total["saved_in"] != forest.books[0]["trial"]:
-        total["saved_in"] = forest.books[0]["trial"]
-        forest.totals[1, service] = total
-    _save(world, forest, service, node)
-    spot["rate"] = world.cells[node, service]["rate"]
-    if spot["rate"] > world.head["epsilon"]:
-        disturb(forest, world.head["nodes"] + node)
+    total, cell = routing.totals[0, service], routing.cells[0, service, node]
+    if total["saved_in"] != routing.counters[0]["trial"]:
+        total["saved_in"] = routing.counters[0]["trial"]
+        routing.totals[1, service] = total
+    _save(world, routing, service, node)
+    cell["rate"] = world.cells[node, service]["rate"]
+    if cell["rate"] > world.head["epsilon"]:
+        mark_stale(routing, world.head["nodes"] + node)
         return
-    spot["price"] = math.inf
-    _set_load(total, spot, 0.0, 0.0)
+    cell["queue_price"] = math.inf
+    _set_load(total, cell, 0.0, 0.0)
     for link in range(world.nodes[node]["first"], world.nodes[node]["last"]):
-        if forest.flows[0, service, forest.mirror[link]] >= 0.0:
-            _save(world, forest, service, world.links[link])
-            forest.flows[0, service, forest.mirror[link]] = -1.0
-            disturb(forest, world.links[link])
+        if routing.flows[0, service, routing.reverse[link]] >= 0.0:
+            _save(world, routing, service, world.links[link])
+            routing.flows[0, service, routing.reverse[link]] = -1.0
+            mark_stale(routing, world.links[link])
 
 
 @small
-def _walk(world: World, forest: Forest, service: int, root: int) -> int:
+def _list_tree(world: World, routing: FlowState, service: int, root: int) -> int:
     """List a tree in `order`, with prices relative to its root. Returns its size."""
-    nodes, vertices, flows = world.head["nodes"], forest.vertices, forest.flows[0, service]
-    forest.books[0]["walks"] += 1
-    forest.order[0], size, done = root, 1, 0
+    nodes, vertices, flows = world.head["nodes"], routing.vertices, routing.flows[0, service]
+    routing.counters[0]["visits"] += 1
+    routing.order[0], size, done = root, 1, 0
     vertices[root]["arc"], vertices[root]["depth"], vertices[root]["offset"] = -1, 0, 0.0
     while done < size:
-        at = forest.order[done]
+        at = routing.order[done]
         here, node = vertices[at], at - nodes * (at >= nodes)
-        here["walked_in"], here["pending"] = forest.books[0]["walks"], False
-        _save(world, forest, service, node)
+        here["visited_in"], here["stale"] = routing.counters[0]["visits"], False
+        _save(world, routing, service, node)
         done += 1
         for link in range(world.nodes[node]["first"], world.nodes[node]["last"]):
-            arc, other = link if at < nodes else forest.mirror[link], world.links[link]
+            arc, other = link if at < nodes else routing.reverse[link], world.links[link]
             if flows[arc] >= 0.0 and arc != here["arc"]:
-                forest.order[size] = other + nodes * (at < nodes)
-                child = vertices[forest.order[size]]
-                rise = -toll(world, node, other) if at < nodes else toll(world, other, node)
-                child["above"], child["arc"], child["depth"] = at, arc, here["depth"] + 1
+                routing.order[size] = other + nodes * (at < nodes)
+                child = vertices[routing.order[size]]
+                rise = -arc_cost(world, node, other) if at < nodes else arc_cost(world, other, node)
+                child["parent"], child["arc"], child["depth"] = at, arc, here["depth"] + 1
                 child["offset"] = here["offset"] + rise
                 size += 1
     return size
 
 
 @small
-def _price(world: World, forest: Forest, service: int, size: int) -> None:
+def _price_tree(world: World, routing: FlowState, service: int, size: int) -> None:
     """Water-fill the listed tree. Its dearest source sends the cloud what it can do cheaper."""
-    nodes, vertices, pipes = world.head["nodes"], forest.vertices, world.pipes
-    spots, total = forest.spots[0, service], forest.totals[0, service]
+    nodes, vertices, queues = world.head["nodes"], routing.vertices, world.pipes
+    cells, total = routing.cells[0, service], routing.totals[0, service]
     supply, top, dearest = 0.0, -math.inf, -1
-    for at in forest.order[:size]:
+    for at in routing.order[:size]:
         if at < nodes:
             vertices[at]["net"] = world.cells[at, service]["arrival"]
             supply += vertices[at]["net"]
             if vertices[at]["offset"] > top:
                 top, dearest = vertices[at]["offset"], at
     if dearest < 0:  # a queue on its own
-        spot = spots[forest.order[0] - nodes]
-        spot["price"] = 1.0 / spot["rate"]
-        _set_load(total, spot, 0.0, 0.0)
+        cell = cells[routing.order[0] - nodes]
+        cell["queue_price"] = 1.0 / cell["rate"]
+        _set_load(total, cell, 0.0, 0.0)
         return
-    level, guess, taken, queues = total["cloud_price"], spots[dearest]["bill"], 0.0, 0
-    for at in forest.order[:size]:
+    level, guess, taken, count = total["cloud_price"], cells[dearest]["source_price"], 0.0, 0
+    for at in routing.order[:size]:
         if at >= nodes:
-            rate, lag = spots[at - nodes]["rate"], top - vertices[at]["offset"]
-            set_pipe(pipes[queues], at, rate, 0.0, rate - world.head["epsilon"], lag)
-            pipes[queues]["load"] = load_at(world, rate, level - lag)
-            taken += pipes[queues]["load"]
-            queues += 1
+            rate, lag = cells[at - nodes]["rate"], top - vertices[at]["offset"]
+            cap = rate - world.head["epsilon"]
+            set_queue(queues[count], at, rate, 0.0, cap, lag)
+            queues[count]["load"] = load_at_price(rate, level - lag, cap)
+            taken += queues[count]["load"]
+            count += 1
     if taken > supply:
-        level = min(level, fill(pipes[:queues], supply, guess if guess < level else 0.0)[0])
+        level = min(level, fill(queues[:count], supply, guess if guess < level else 0.0)[0])
     else:
         vertices[dearest]["net"] -= supply - taken
-    for index in range(queues):
-        vertices[pipes[index]["node"]]["net"] = pipes[index]["load"]
-    for at in forest.order[:size]:
+    for index in range(count):
+        vertices[queues[index]["node"]]["net"] = queues[index]["load"]
+    for at in routing.order[:size]:
         price = level + (vertices[at]["offset"] - top)
         if at < nodes:
-            spots[at]["bill"] = price
+            cells[at]["source_price"] = price
         else:
-            spot, load = spots[at - nodes], vertices[at]["net"]
-            spot["price"] = max(price, 1.0 / spot["rate"])
-            _set_load(total, spot, load, load / (spot["rate"] - load))
+            cell, load = cells[at - nodes], vertices[at]["net"]
+            cell["queue_price"] = max(price, 1.0 / cell["rate"])
+            _set_load(total, cell, load, load / (cell["rate"] - load))
 
 
 @small
-def _move(forest: Forest, service: int, size: int) -> int:
+def _move_flows(routing: FlowState, service: int, size: int) -> int:
     """Move the tree's flows towards its solution. Returns the vertex under an arc that ran dry."""
-    vertices, flows, step, dry = forest.vertices, forest.flows[0, service], 1.0, -1
+    vertices, flows, step, dry = routing.vertices, routing.flows[0, service], 1.0, -1
     for position in range(size - 1, 0, -1):  # leaves first: "net" becomes its arc's target
-        vertex = vertices[forest.order[position]]
+        vertex = vertices[routing.order[position]]
         target, flow = vertex["net"], flows[vertex["arc"]]
-        vertices[vertex["above"]]["net"] -= target
+        vertices[vertex["parent"]]["net"] -= target
         if target < 0.0 and flow / (flow - target) < step:
-            step, dry = flow / (flow - target), forest.order[position]
-    for at in forest.order[1:size]:
+            step, dry = flow / (flow - target), routing.order[position]
+    for at in routing.order[1:size]:
         flow = (1.0 - step) * flows[vertices[at]["arc"]] + step * vertices[at]["net"]
         flows[vertices[at]["arc"]] = flow if flow > 0.0 else 0.0
     return dry
 
 
 @small
-def _charge_tolls(world: World, forest: Forest, service: int, size: int) -> None:
+def _add_arc_costs(world: World, routing: FlowState, service: int, size: int) -> None:
     """Add to each queue's cost what its imports pay."""
-    nodes, total = world.head["nodes"], forest.totals[0, service]
-    for at in forest.order[1:size]:
-        vertex = forest.vertices[at]
-        source, queue = min(at, vertex["above"]), max(at, vertex["above"]) - nodes
-        paid = toll(world, source, queue) * forest.flows[0, service, vertex["arc"]]
-        forest.spots[0, service, queue]["cost"] += paid
+    nodes, total = world.head["nodes"], routing.totals[0, service]
+    for at in routing.order[1:size]:
+        vertex = routing.vertices[at]
+        source, queue = min(at, vertex["parent"]), max(at, vertex["parent"]) - nodes
+        paid = arc_cost(world, source, queue) * routing.flows[0, service, vertex["arc"]]
+        routing.cells[0, service, queue]["cost"] += paid
         total["edge_cost"] += paid
 
 
 @small
-def _best_arc(world: World, forest: Forest, service: int, size: int) -> int:
+def _best_arc(world: World, routing: FlowState, service: int, size: int) -> int:
     """Of the arcs that touch the listed tree, the one that saves a task most, or -1."""
-    nodes, spots, best, most = world.head["nodes"], forest.spots[0, service], -1, 0.0
-    for at in forest.order[:size]:
+    nodes, cells, best, most = world.head["nodes"], routing.cells[0, service], -1, 0.0
+    for at in routing.order[:size]:
         node = at - nodes * (at >= nodes)
         for link in range(world.nodes[node]["first"], world.nodes[node]["last"]):
             source, queue = (node, world.links[link]) if at < nodes else (world.links[link], node)
-            saving = spots[source]["bill"] * (1.0 - _SAVING) - spots[queue]["price"]
-            if saving > most and saving - toll(world, source, queue) > most:
-                arc = link if at < nodes else forest.mirror[link]
-                if forest.flows[0, service, arc] < 0.0:
-                    best, most = arc, saving - toll(world, source, queue)
+            saving = (
+                cells[source]["source_price"] * (1.0 - _LEAST_SAVING) - cells[queue]["queue_price"]
+            )
+            if saving > most and saving - arc_cost(world, source, queue) > most:
+                arc = link if at < nodes else routing.reverse[link]
+                if routing.flows[0, service, arc] < 0.0:
+                    best, most = arc, saving - arc_cost(world, source, queue)
     return best
 
 
 @small
-def _enter(world: World, forest: Forest, service: int, arc: int) -> None:
+def _enter(world: World, routing: FlowState, service: int, arc: int) -> None:
     """Add an arc. If it closes a cycle, push flow round that, and cut the arc that runs dry."""
-    nodes, vertices, flows = world.head["nodes"], forest.vertices, forest.flows[0, service]
-    source, queue = world.links[forest.mirror[arc]], nodes + world.links[arc]
-    _save(world, forest, service, source)
+    nodes, vertices, flows = world.head["nodes"], routing.vertices, routing.flows[0, service]
+    source, queue = world.links[routing.reverse[arc]], nodes + world.links[arc]
+    _save(world, routing, service, source)
     push, dry = 0.0, -1
-    if vertices[source]["walked_in"] == vertices[queue]["walked_in"]:
+    if vertices[source]["visited_in"] == vertices[queue]["visited_in"]:
         for pushing in (False, True):
             left, right = source, queue
             while left != right:
@@ -244,43 +301,45 @@ def _enter(world: World, forest: Forest, service: int, arc: int) -> None:
                 elif falls and (dry < 0 or flows[index] < push):
                     push, dry = flows[index], index
                 left, right = (
-                    (vertices[at]["above"], right) if from_left else (left, vertices[at]["above"])
+                    (vertices[at]["parent"], right) if from_left else (left, vertices[at]["parent"])
                 )
         flows[dry] = -1.0
     flows[arc] = push
-    disturb(forest, source)
+    mark_stale(routing, source)
 
 
 @helper
-def repair(world: World, forest: Forest, service: int, patience: int) -> float:
-    """Solve the disturbed trees, and those that they disturb. Returns the service's cost.
+def repair(world: World, routing: FlowState, service: int, solves: int) -> float:
+    """Solve the stale trees, and those that go stale in turn. Returns the service's cost.
 
-    That is infinite if it takes more than `patience` solves, as rounding could make it circle.
+    That is infinite if more than `solves` trees are solved, as rounding could make it cycle.
     """
-    books, total, about = forest.books[0], forest.totals[0, service], world.services[service]
-    while books["stacked"] > 0:
-        books["stacked"] -= 1
-        root = forest.stack[books["stacked"]]
-        forest.vertices[root]["stacked"] = False
-        if forest.vertices[root]["pending"] and patience > 0:
-            patience -= 1
-            size = _walk(world, forest, service, root)
-            _price(world, forest, service, size)
-            dry = _move(forest, service, size)
+    counters = routing.counters[0]
+    total = routing.totals[0, service]
+    about = world.services[service]
+    while counters["stacked"] > 0:
+        counters["stacked"] -= 1
+        root = routing.stack[counters["stacked"]]
+        routing.vertices[root]["stacked"] = False
+        if routing.vertices[root]["stale"] and solves > 0:
+            solves -= 1
+            size = _list_tree(world, routing, service, root)
+            _price_tree(world, routing, service, size)
+            dry = _move_flows(routing, service, size)
             if dry >= 0:
-                forest.flows[0, service, forest.vertices[dry]["arc"]] = -1.0
-                disturb(forest, forest.vertices[dry]["above"])
-                disturb(forest, dry)
+                routing.flows[0, service, routing.vertices[dry]["arc"]] = -1.0
+                mark_stale(routing, routing.vertices[dry]["parent"])
+                mark_stale(routing, dry)
                 continue
-            _charge_tolls(world, forest, service, size)
-            arc = _best_arc(world, forest, service, size)
+            _add_arc_costs(world, routing, service, size)
+            arc = _best_arc(world, routing, service, size)
             if arc >= 0:
-                _enter(world, forest, service, arc)
+                _enter(world, routing, service, arc)
     demand, rate = about["demand"], about["cloud_rate"]
     cloud = demand - total["edge_load"]
     cloud *= cloud > 1e-8 * demand
     unserved = cloud - max(rate - world.head["epsilon"], 0.0)
-    if patience == 0:
+    if solves == 0:
         total["cost"] = math.inf
     elif unserved > 0.0:
         total["cost"] = total["overload"] * (1.0 + unserved / demand)

@@ -1,18 +1,18 @@
-"""Small moves, most of which keep each service's capacity about level.
+"""The neighbourhood that annealing searches: add, drop, hand over or swap services.
 
-A good placement has one or two services on a node and little to spare for any service. Changing
-one node's set at random nearly always starves a service, which is why ICE sticks. Trading
-services or whole sets between nodes does not.
+A good placement has one or two services on a node, and little capacity to spare for any service.
+Changing one node's set at random then nearly always overloads a service, which is why ICE gets
+stuck. Swapping services or whole sets among two or three nodes keeps the capacities about level.
 """
 
 from __future__ import annotations
 
-from baselines.solvers.search_state import Walk
+from baselines.solvers.search_state import SearchState
 from mec_env.compiled import Array, Record, World, below, copy_set, fits, helper, small, uniform
 
 
 @small
-def _member(stream: Record, chosen: Array) -> int:
+def _random_service(stream: Record, chosen: Array) -> int:
     """A random service of a set, or any service if the set is empty."""
     count = 0
     for service in range(len(chosen)):
@@ -26,7 +26,7 @@ def _member(stream: Record, chosen: Array) -> int:
 
 
 @small
-def _holder(world: World, stream: Record, service: int) -> int:
+def _node_caching(world: World, stream: Record, service: int) -> int:
     """The first node from a random start that caches a service, or that start."""
     nodes = world.head["nodes"]
     start = below(stream, nodes)
@@ -39,7 +39,8 @@ def _holder(world: World, stream: Record, service: int) -> int:
 
 @small
 def _change_one(stream: Record, chosen: Array) -> None:
-    kind, new, old = uniform(stream), below(stream, len(chosen)), _member(stream, chosen)
+    """Keep a single service, replace one, drop one, or add one."""
+    kind, new, old = uniform(stream), below(stream, len(chosen)), _random_service(stream, chosen)
     if kind < 0.15:
         for service in range(len(chosen)):
             chosen[service] = False
@@ -51,13 +52,14 @@ def _change_one(stream: Record, chosen: Array) -> None:
 
 @small
 def _change_two(stream: Record, one: Array, two: Array, sparse: bool) -> None:
-    # On a sparse graph two nodes serve different sources, so whole sets are seldom worth trading.
+    """Move services between two sets."""
+    # On a sparse graph two nodes serve different sources, so whole sets are seldom worth swapping.
     kind = 0.26 + 0.74 * uniform(stream) if sparse else uniform(stream)
-    mine, theirs = _member(stream, one), _member(stream, two)
-    if kind < 0.3:  # trade whole sets
+    mine, theirs = _random_service(stream, one), _random_service(stream, two)
+    if kind < 0.3:  # swap whole sets
         for service in range(len(one)):
             one[service], two[service] = two[service], one[service]
-    elif kind < 0.55:  # trade one service each
+    elif kind < 0.55:  # swap one service each
         one[mine] = two[theirs] = False
         one[theirs] = two[mine] = True
     elif kind < 0.7:  # hand one over
@@ -73,30 +75,31 @@ def _change_two(stream: Record, one: Array, two: Array, sparse: bool) -> None:
 
 
 @helper
-def propose(world: World, walk: Walk) -> int:
-    """Fill in a move. Returns how many nodes it changes, or 0 if it is void or does not fit."""
-    stream, movers, nodes = walk.states[0], walk.movers, world.head["nodes"]
+def propose(world: World, state: SearchState) -> int:
+    """Draw a move into `state`. Returns how many nodes it changes, or 0 if there is none."""
+    stream, move_nodes, nodes = state.scalars[0], state.move_nodes, world.head["nodes"]
     kind = uniform(stream)
     count = min(1 if kind < 0.25 else 2 if kind < 0.85 else 3, nodes)
-    movers[0] = below(stream, nodes)
-    first = world.nodes[movers[0]]
+    move_nodes[0] = below(stream, nodes)
+    first = world.nodes[move_nodes[0]]
     for index in range(1, count):
         where = uniform(stream)
         if where < 0.2:  # a node that shares a service with the last
-            movers[index] = _holder(world, stream, _member(stream, world.cache[movers[index - 1]]))
+            service = _random_service(stream, world.cache[move_nodes[index - 1]])
+            move_nodes[index] = _node_caching(world, stream, service)
         elif where < 0.8:
-            movers[index] = world.links[
+            move_nodes[index] = world.links[
                 first["first"] + below(stream, first["last"] - first["first"])
             ]
         else:
-            movers[index] = below(stream, nodes)
-        if movers[index] == movers[0] or movers[index] == movers[index - 1]:
+            move_nodes[index] = below(stream, nodes)
+        if move_nodes[index] == move_nodes[0] or move_nodes[index] == move_nodes[index - 1]:
             return 0
-    return change_sets(world, walk, count, False)
+    return change_sets(world, state, count, False)
 
 
 @small
-def step_from(world: World, stream: Record, node: int) -> int:
+def random_neighbour(world: World, stream: Record, node: int) -> int:
     """A node one link away, or sometimes two, or the same one."""
     for _ in range(1 + (uniform(stream) < 0.3)):
         here = world.nodes[node]
@@ -105,32 +108,33 @@ def step_from(world: World, stream: Record, node: int) -> int:
 
 
 @helper
-def propose_among(world: World, walk: Walk, region: Array, inside: Array) -> int:
+def propose_in_region(world: World, state: SearchState, region: Array, inside: Array) -> int:
     """As `propose`, for nodes of a region that are one or two links apart. `inside` flags them."""
-    stream, movers, kind = walk.states[0], walk.movers, uniform(walk.states[0])
+    stream, move_nodes, kind = state.scalars[0], state.move_nodes, uniform(state.scalars[0])
     count = 1 if kind < 0.4 else 2 if kind < 0.9 else 3
-    movers[0] = region[below(stream, len(region))]
+    move_nodes[0] = region[below(stream, len(region))]
     for index in range(1, count):
-        movers[index] = step_from(world, stream, movers[index - 1])
-        if movers[index] in (movers[0], movers[index - 1]) or not inside[movers[index]]:
-            return change_sets(world, walk, index, False)
-    return change_sets(world, walk, count, False)
+        move_nodes[index] = random_neighbour(world, stream, move_nodes[index - 1])
+        node = move_nodes[index]
+        if node in (move_nodes[0], move_nodes[index - 1]) or not inside[node]:
+            return change_sets(world, state, index, False)
+    return change_sets(world, state, count, False)
 
 
 @small
-def change_sets(world: World, walk: Walk, count: int, sparse: bool) -> int:
-    """Give the movers new sets. Returns their number, or 0 if the move is void or does not fit."""
-    stream, movers, sets = walk.states[0], walk.movers, walk.proposed
+def change_sets(world: World, state: SearchState, count: int, sparse: bool) -> int:
+    """Draw sets for the move's nodes. Returns `count`, or 0 if none is new or one does not fit."""
+    stream, move_nodes, sets = state.scalars[0], state.move_nodes, state.proposed
     for index in range(count):
-        copy_set(world.cache[movers[index]], sets[index])
+        copy_set(world.cache[move_nodes[index]], sets[index])
     if count == 1:
         _change_one(stream, sets[0])
     for index in range(count - 1):
         _change_two(stream, sets[index], sets[index + 1], sparse)
     changed = False
     for index in range(count):
-        if not fits(world, movers[index], sets[index]):
+        if not fits(world, move_nodes[index], sets[index]):
             return 0
         for service in range(sets.shape[1]):
-            changed |= sets[index, service] != world.cache[movers[index], service]
+            changed |= sets[index, service] != world.cache[move_nodes[index], service]
     return int(count * changed)

@@ -1,8 +1,9 @@
-"""The optimum of a network with no links.
+"""The optimum of a network with no links, by Lagrangian relaxation and enumeration.
 
-Only the cloud's queues tie such nodes together. With a price on each, every node has a cheapest
-set, and these give a lower bound. A placement exceeds that bound by at least the sum of what its
-nodes overpay, which leaves few placements to try.
+Only the cloud's queues tie such nodes together. With a price on each queue, every node has a
+cheapest set, and those sets give a lower bound. A set's reduced cost is what it costs above its
+node's cheapest. A placement exceeds the bound by at least the sum of its sets' reduced costs,
+which leaves few placements to try. The planner anneals if there are too many.
 """
 
 from __future__ import annotations
@@ -13,7 +14,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from baselines.solvers.annealing.region_annealing import cloud_marginals
 from baselines.solvers.problem import Problem, SearchResult
 from mec_env import Evaluator, formulas
 from mec_env.checks import Flags, Floats
@@ -28,28 +28,26 @@ class _TooManyError(Exception):
     """The proof would take too long."""
 
 
-class _Market:
+class _Relaxation:
     """What each set would cost a node at some prices of the cloud, beside caching nothing."""
 
     def __init__(self, problem: Problem, prices: Floats) -> None:
         self.problem, self.scenario, self.prices = problem, problem.scenario, prices
-        self._weights, self._room = (
-            formulas.cpu_weights(self.scenario),
-            formulas.room_of(self.scenario),
-        )
+        self._weights = formulas.cpu_weights(self.scenario)
+        self._room = formulas.room_of(self.scenario)
         self._per_task = formulas.per_task(self.scenario)
 
     def _costs(self, node: int, shares: Floats) -> Floats:
         """What caching each service adds, for rows of shares of the CPU."""
         scenario = self.scenario
-        rate = shares * scenario.gcycles_per_s[node] / scenario.gcycles_per_task
-        load = np.minimum(rate - np.sqrt(rate / self.prices), rate - scenario.epsilon)
-        load = np.clip(load, 0.0, scenario.arrivals[node])
+        rate = formulas.rates_at_shares(scenario, node, shares)
+        cap = np.minimum(rate - scenario.epsilon, scenario.arrivals[node])
+        load = formulas.load_at_price(rate, self.prices, cap)
         queued = load / np.where(load > 0, rate - load, 1.0)
         loading = self.problem.price * scenario.service_storage_gb * ~self.problem.start[node]
         return np.asarray((queued - self.prices * load) * self._per_task + loading)
 
-    def cheapest(self, node: int, slack: float) -> Iterator[tuple[float, Flags]]:
+    def _near_cheapest(self, node: int, slack: float) -> Iterator[tuple[float, Flags]]:
         """Sets that fit, with their costs: at least all those within `slack` of the cheapest."""
         sizes, room = self.scenario.service_storage_gb, self._room[node]
         if len(sizes) <= formulas.MAX_LISTED_SERVICES:
@@ -83,8 +81,8 @@ class _Market:
                     stack.append((at + 1, (*taken, at), more, left - needs[at]))
 
     def options(self, node: int, slack: float, most: int) -> list[tuple[float, Flags]]:
-        """`cheapest`, from the cheapest up. There may be `most`."""
-        found = list(itertools.islice(self.cheapest(node, slack), most + 1))
+        """The sets within `slack` of a node's cheapest, by rising cost. More than `most` raise."""
+        found = list(itertools.islice(self._near_cheapest(node, slack), most + 1))
         if len(found) > most:
             raise _TooManyError
         return sorted(found, key=lambda option: option[0])
@@ -94,12 +92,21 @@ class _Market:
         scenario = self.scenario
         spare = np.maximum(scenario.cloud_rate - loads, scenario.epsilon)
         own = loads / spare + formulas.cloud_prices(scenario) * loads
-        bills = self.prices * (scenario.arrivals.sum(axis=0) - loads)
-        return float((own + bills) @ self._per_task)
+        payments = self.prices * (scenario.arrivals.sum(axis=0) - loads)
+        return float((own + payments) @ self._per_task)
 
 
-def plan_alone(problem: Problem, moves: int) -> SearchResult | None:
-    """The optimum; or None if a service is overloaded, or the proof would outlast the moves."""
+def plan_without_links(problem: Problem, moves: int) -> SearchResult | None:
+    """Find the optimum of a network with no links.
+
+    Args:
+        problem: What to minimise.
+        moves: The planner's budget. The proof may take about as long as that many moves.
+
+    Returns:
+        The optimum. None if a service is overloaded, if the proof would take too long, or if more
+        than 12 services do not share the CPU equally.
+    """
     try:
         return _prove(problem, moves)
     except _TooManyError:
@@ -121,23 +128,23 @@ def _prove(problem: Problem, moves: int) -> SearchResult | None:
             best, best_cost = cache, cost
         return result.cloud_load
 
-    bound, loads, market = -math.inf, np.zeros(scenario.num_services), None
+    bound, loads, relaxation = -math.inf, np.zeros(scenario.num_services), None
     for _ in range(_PRICINGS):
-        priced = _Market(problem, cloud_marginals(scenario, loads))
+        priced = _Relaxation(problem, formulas.cloud_marginal_costs(scenario, loads))
         lists = [priced.options(node, 0.0, most) for node in nodes]
         if (lower := priced.cloud_bound(loads) + sum(one[0][0] for one in lists)) <= bound:
             break
-        bound, market, loads = lower, priced, score(np.array([one[0][1] for one in lists]))
+        bound, relaxation, loads = lower, priced, score(np.array([one[0][1] for one in lists]))
         if best_cost <= bound * (1 + _CLOSE):
             break
     # The bound holds for placements that overload nothing, so the others must be dearer anyway.
-    if market is None or best_cost >= formulas.overload_costs(scenario).min():
+    if relaxation is None or best_cost >= formulas.overload_costs(scenario).min():
         return None
     if best_cost <= bound * (1 + _CLOSE):
         return SearchResult(best, evaluations)
-    lists = [market.options(node, best_cost - bound, most) for node in nodes]
+    lists = [relaxation.options(node, best_cost - bound, most) for node in nodes]
     stack = [(0, bound, np.array([one[0][1] for one in lists]))]
-    while stack:  # each placement leads to those that also overpay at one later node
+    while stack:  # each placement leads to those that also take a dearer set at a later node
         first, lower, cache = stack.pop()
         if lower < best_cost:
             score(cache)

@@ -1,7 +1,8 @@
-"""Annealing on a sparse network, where a move costs what it touches.
+"""Simulated annealing of some nodes of a sparse network, on the true routing.
 
-Most moves are refused by a bound, before any flow is repaired. At any prices of the queues, a
-service costs at least what its tasks would pay at their cheapest choices, less the queues' profits.
+A move is scored by `incremental_flow`, so its time depends only on what it touches. Most moves
+are refused before that, by weak duality: at any prices of the queues, a service costs at least
+what its tasks would pay at their cheapest queues, less the queues' profits.
 """
 
 from __future__ import annotations
@@ -10,20 +11,18 @@ import math
 
 import numpy as np
 
-from baselines.solvers.annealing import incremental_flow as trees
 from baselines.solvers.annealing.incremental_flow import (
-    Forest,
-    disturb,
+    FlowState,
+    arc_cost,
     end_trial,
-    load_at,
+    mark_stale,
     repair,
-    take_rate,
-    toll,
+    update_rate,
 )
-from baselines.solvers.annealing.moves import propose_among
-from baselines.solvers.search_state import Walk, assign_proposed
-from mec_env import Scenario, Schedule
-from mec_env.checks import Floats
+from baselines.solvers.annealing.moves import propose_in_region
+from baselines.solvers.batches import batches
+from baselines.solvers.search_state import SearchState, assign_proposed, start_cooling
+from mec_env import Schedule
 from mec_env.compiled import (
     Array,
     World,
@@ -32,183 +31,195 @@ from mec_env.compiled import (
     copy_set,
     helper,
     kernel,
+    load_at_price,
     small,
     uniform,
     view,
 )
-from mec_env.formulas import cloud_prices, overload_costs
+from mec_env.formulas import cloud_marginal_costs, overload_costs
 
-_PATIENCE = 2_000  # trees that one move may solve for one service
-
-
-def own_lists(worlds: Worlds) -> Worlds:
-    """The same world with a list of neighbours for each node, where a group's nodes share one."""
-    nodes = worlds.nodes.copy()
-    lists = [worlds.links[0, first:last] for first, last in nodes[["first", "last"]][0].tolist()]
-    nodes["last"] = np.cumsum(sizes := [len(members) for members in lists])
-    nodes["first"] = nodes["last"] - sizes
-    return worlds._replace(nodes=nodes, links=np.concatenate(lists)[None], exact=True)
+_MOST_SOLVES = 2_000  # trees that one move may solve for one service
 
 
-def new_forest(worlds: Worlds) -> Forest:
-    """Room for the flows of a world whose nodes have their own lists."""
-    (nodes, services), members = worlds.cache[0].shape, worlds.links[0]
-    owners = np.repeat(np.arange(nodes), worlds.nodes["last"][0] - worlds.nodes["first"][0])
-    return Forest(
-        spots=np.zeros((2, services, nodes), trees.SPOT),
-        flows=np.zeros((2, services, len(members))),
-        totals=np.zeros((2, services), trees.TOTAL),
-        mirror=np.lexsort((owners, members)),
-        vertices=np.zeros(2 * nodes, trees.VERTEX),
-        order=np.zeros(2 * nodes, np.int64),
-        stack=np.zeros(2 * nodes, np.int64),
-        journal=np.zeros(services * nodes, np.int64),
-        books=np.zeros(1, trees.BOOKS),
-    )
+def route_afresh(worlds: Worlds, state: SearchState, routing: FlowState, result: Schedule) -> None:
+    """Route the world's placement from nothing.
 
-
-def cloud_marginals(scenario: Scenario, loads: Floats) -> Floats:
-    """(S,) what one more task to the cloud would cost, at some loads."""
-    spare = np.maximum(scenario.cloud_rate - loads, scenario.epsilon)
-    return np.asarray(cloud_prices(scenario) + scenario.cloud_rate / spare**2)
-
-
-def plant(worlds: Worlds, walk: Walk, forest: Forest, result: Schedule) -> None:
-    """Route the world's placement afresh, with the cloud's prices in its schedule."""
-    totals = forest.totals[0]
-    totals[:], forest.spots[0], forest.flows[0] = 0, 0, -1.0
+    Args:
+        worlds: One world, from `with_own_links`.
+        state: The search, whose cost is set.
+        routing: The flows, which are overwritten.
+        result: A recent schedule. Its loads fix the cloud's prices until the next call.
+    """
+    totals = routing.totals[0]
+    totals[:], routing.cells[0], routing.flows[0] = 0, 0, -1.0
     totals["overload"] = overload_costs(result.scenario)
-    totals["cloud_price"] = cloud_marginals(result.scenario, result.cloud_load)
-    _plant(worlds, walk, forest)
+    totals["cloud_price"] = cloud_marginal_costs(result.scenario, result.cloud_load)
+    _route_all(worlds, state, routing)
 
 
 @kernel
-def _plant(worlds: Worlds, walk: Walk, forest: Forest) -> None:
-    world, state = view(worlds, 0), walk.states[0]
-    state["cost"] = state["loading"]
+def _route_all(worlds: Worlds, state: SearchState, routing: FlowState) -> None:
+    world, scalars = view(worlds, 0), state.scalars[0]
+    scalars["cost"] = scalars["loading"]
     for service in range(len(world.services)):
-        end_trial(world, forest, True)
+        end_trial(world, routing, True)
         for node in range(world.head["nodes"]):
-            take_rate(world, forest, service, node)
+            update_rate(world, routing, service, node)
             if world.cells[node, service]["arrival"] > 0.0:
-                disturb(forest, node)
-        state["cost"] += repair(world, forest, service, _PATIENCE * world.head["nodes"])
-    end_trial(world, forest, True)
+                mark_stale(routing, node)
+        scalars["cost"] += repair(world, routing, service, _MOST_SOLVES * world.head["nodes"])
+    end_trial(world, routing, True)
 
 
 @small
 def _profit(world: World, rate: float, price: float) -> float:
+    """The most that a queue can earn at a price for each task, net of its queueing cost."""
     if rate <= world.head["epsilon"]:
         return 0.0
-    load = load_at(world, rate, price)
+    load = load_at_price(rate, price, rate - world.head["epsilon"])
     return price * load - load / (rate - load)
 
 
 @small
-def _likely_price(world: World, forest: Forest, service: int, node: int) -> float:
-    """A guess at what a queue will ask at its new rate: to keep its load, or to take a new one."""
-    spots, rate = forest.spots[0, service], world.cells[node, service]["rate"]
+def _likely_price(world: World, routing: FlowState, service: int, node: int) -> float:
+    """A guess at a queue's price at its new rate, if it keeps its load or takes a new one."""
+    cells, rate = routing.cells[0, service], world.cells[node, service]["rate"]
     if rate <= world.head["epsilon"]:
         return math.inf
-    load, dearest = spots[node]["load"], 0.0
+    load, dearest = cells[node]["load"], 0.0
     for source in world.links[world.nodes[node]["first"] : world.nodes[node]["last"]]:
-        dearest = max(dearest, spots[source]["bill"] - toll(world, source, node))
-        if spots[node]["price"] == math.inf:
+        dearest = max(dearest, cells[source]["source_price"] - arc_cost(world, source, node))
+        if cells[node]["queue_price"] == math.inf:
             load += 0.6 * world.cells[source, service]["arrival"]
     price = rate / max(rate - load, 0.1 * rate) ** 2
-    return float(min(price, dearest) if spots[node]["price"] == math.inf else price)
+    return float(min(price, dearest) if cells[node]["queue_price"] == math.inf else price)
 
 
 @helper
-def _least_rise(world: World, walk: Walk, forest: Forest, service: int, count: int) -> float:
-    """A bound under the rise in a service's cost, now that the movers have new rates."""
-    spots, total, rise = forest.spots[0, service], forest.totals[0, service], 0.0
+def _least_rise(
+    world: World, state: SearchState, routing: FlowState, service: int, count: int
+) -> float:
+    """A lower bound on the rise in a service's cost, now that the move has set new rates."""
+    cells, total, rise = routing.cells[0, service], routing.totals[0, service], 0.0
     if total["cost"] >= total["overload"] or world.services[service]["demand"] == 0.0:
         return -float(total["cost"])
-    asked = forest.spots[1, service]  # not yet in use in this trial
-    for node in walk.movers[:count]:
-        spot, rate = spots[node], world.cells[node, service]["rate"]
-        asked[node]["price"] = spot["price"]
-        if rate != spot["rate"]:
-            spot["price"] = _likely_price(world, forest, service, node)
-            rise += _profit(world, spot["rate"], asked[node]["price"])
-            rise -= _profit(world, rate, spot["price"])
-    forest.books[0]["walks"] += 1
-    for node in walk.movers[:count]:
-        if spots[node]["price"] == asked[node]["price"]:
+    before = routing.cells[1, service]  # not yet in use in this trial
+    for node in state.move_nodes[:count]:
+        cell, rate = cells[node], world.cells[node, service]["rate"]
+        before[node]["queue_price"] = cell["queue_price"]
+        if rate != cell["rate"]:
+            cell["queue_price"] = _likely_price(world, routing, service, node)
+            rise += _profit(world, cell["rate"], before[node]["queue_price"])
+            rise -= _profit(world, rate, cell["queue_price"])
+    routing.counters[0]["visits"] += 1
+    for node in state.move_nodes[:count]:
+        if cells[node]["queue_price"] == before[node]["queue_price"]:
             continue
         for source in world.links[world.nodes[node]["first"] : world.nodes[node]["last"]]:
-            if forest.vertices[source]["walked_in"] != forest.books[0]["walks"]:
-                forest.vertices[source]["walked_in"] = forest.books[0]["walks"]
-                bill, here = total["cloud_price"], world.nodes[source]
+            if routing.vertices[source]["visited_in"] != routing.counters[0]["visits"]:
+                routing.vertices[source]["visited_in"] = routing.counters[0]["visits"]
+                cheapest, here = total["cloud_price"], world.nodes[source]
                 for queue in world.links[here["first"] : here["last"]]:
-                    bill = min(bill, spots[queue]["price"] + toll(world, source, queue))
-                rise += world.cells[source, service]["arrival"] * (bill - spots[source]["bill"])
-    for node in walk.movers[:count]:
-        spots[node]["price"] = asked[node]["price"]
+                    price = cells[queue]["queue_price"] + arc_cost(world, source, queue)
+                    cheapest = min(cheapest, price)
+                dearer_by = cheapest - cells[source]["source_price"]
+                rise += world.cells[source, service]["arrival"] * dearer_by
+    for node in state.move_nodes[:count]:
+        cells[node]["queue_price"] = before[node]["queue_price"]
     return float(rise / world.services[service]["demand"])
 
 
 @helper
-def _try(world: World, walk: Walk, forest: Forest, count: int, allowed_rise: float) -> None:
-    """As `try_move`. Each service's bound is replaced by its true rise, while there is hope."""
-    state, loading, services = walk.states[0], assign_proposed(world, walk, count), world.services
-    rise, bounds = loading - state["loading"], forest.totals[1]
+def _try_move(
+    world: World, state: SearchState, routing: FlowState, count: int, allowed_rise: float
+) -> None:
+    """As `try_move`. Each service's bound gives way to its true rise, until the move must fail."""
+    scalars = state.scalars[0]
+    loading = assign_proposed(world, state, count)
+    services = world.services
+    rise, bounds = loading - scalars["loading"], routing.totals[1]
     for service in range(len(services)):
         if services[service]["dirty"]:
-            bounds[service]["cost"] = _least_rise(world, walk, forest, service, count)
+            bounds[service]["cost"] = _least_rise(world, state, routing, service, count)
             rise += bounds[service]["cost"]
-    state["evaluations"] += 1
+    scalars["evaluations"] += 1
     for service in range(len(services)):
         if services[service]["dirty"] and rise < allowed_rise:
-            rise -= bounds[service]["cost"] + forest.totals[0, service]["cost"]
-            for node in walk.movers[:count]:
-                if world.cells[node, service]["rate"] != forest.spots[0, service, node]["rate"]:
-                    take_rate(world, forest, service, node)
-            rise += repair(world, forest, service, _PATIENCE)
-    end_trial(world, forest, rise < allowed_rise)
+            rise -= bounds[service]["cost"] + routing.totals[0, service]["cost"]
+            for node in state.move_nodes[:count]:
+                if world.cells[node, service]["rate"] != routing.cells[0, service, node]["rate"]:
+                    update_rate(world, routing, service, node)
+            rise += repair(world, routing, service, _MOST_SOLVES)
+    end_trial(world, routing, rise < allowed_rise)
     if rise < allowed_rise:
-        state["cost"], state["loading"] = state["cost"] + rise, loading
+        scalars["cost"], scalars["loading"] = scalars["cost"] + rise, loading
     else:
         for index in range(count):
-            assign(world, walk.movers[index], walk.previous[index])
+            assign(world, state.move_nodes[index], state.previous[index])
     for service in range(len(services)):
         services[service]["dirty"] = False
 
 
+@small
+def _note_best(world: World, state: SearchState, region: Array) -> None:
+    scalars = state.scalars[0]
+    if scalars["cost"] < scalars["best_cost"]:
+        scalars["best_cost"] = scalars["cost"]
+        for node in region:
+            copy_set(world.cache[node], state.best[node])
+
+
 @kernel
-def anneal_region(
+def _run_steps(
     worlds: Worlds,
-    walk: Walk,
-    forest: Forest,
+    state: SearchState,
+    routing: FlowState,
     region: Array,
     inside: Array,
+    moves: int,
+    first: int,
+    last: int,
+) -> None:
+    """Run some steps. After `moves` moves come those that give each node its best set again."""
+    world, scalars = view(worlds, 0), state.scalars[0]
+    for step in range(first, last):
+        # The best is noted once in every sweep, so that copying it costs a move only one set.
+        if step == moves or (step < moves and step % len(region) == 0):
+            _note_best(world, state, region)
+        if step < moves:
+            count = propose_in_region(world, state, region, inside)
+            allowed_rise = -scalars["temperature"] * math.log(1.0 - uniform(scalars))
+            scalars["temperature"] *= scalars["cooling"]
+        else:
+            count, allowed_rise = 1, math.inf
+            state.move_nodes[0] = region[step - moves]
+            copy_set(state.best[state.move_nodes[0]], state.proposed[0])
+        if count > 0:
+            _try_move(world, state, routing, count, allowed_rise)
+
+
+def anneal_region(
+    worlds: Worlds,
+    state: SearchState,
+    routing: FlowState,
+    nodes: list[int],
     moves: int,
     hot: float,
     cold: float,
 ) -> None:
-    """Cool the nodes of a region, which `inside` flags, and leave them at the best that was seen.
+    """Anneal some nodes, and leave them at the best placement that was noted.
 
-    The best is looked for once in every sweep, so that copying it costs a move no more than a set.
+    Args:
+        worlds: One world, from `with_own_links`. Its placement is changed.
+        state: The search.
+        routing: The flows of the world's placement, which are kept up to date.
+        nodes: The region. No other node's set changes.
+        moves: How many moves to draw.
+        hot: The first temperature, in units of the objective.
+        cold: The last temperature.
     """
-    world, state = view(worlds, 0), walk.states[0]
-    temperature, cooling = hot, (cold / hot) ** (1.0 / max(moves, 1))
-    state["best_cost"] = math.inf
-    for move in range(moves + 1 + len(region)):  # the last ones lead back to the best
-        looks = move == moves or (move < moves and move % len(region) == 0)
-        if looks and state["cost"] < state["best_cost"]:
-            state["best_cost"] = state["cost"]
-            for node in region:
-                copy_set(world.cache[node], walk.best[node])
-        count, allowed_rise = 1, math.inf
-        if move < moves:
-            count = propose_among(world, walk, region, inside)
-            allowed_rise = -temperature * math.log(1.0 - uniform(state))
-            temperature *= cooling
-        elif move == moves:
-            count = 0
-        else:
-            walk.movers[0] = region[move - moves - 1]
-            copy_set(walk.best[walk.movers[0]], walk.proposed[0])
-        if count > 0:
-            _try(world, walk, forest, count, allowed_rise)
+    region, inside = np.array(nodes), np.zeros(len(state.best), np.bool_)
+    inside[region], state.scalars["best_cost"] = True, math.inf
+    start_cooling(state, moves, hot, cold)
+    for first, last in batches(moves + len(region)):
+        _run_steps(worlds, state, routing, region, inside, moves, first, last)

@@ -1,9 +1,12 @@
-"""Annealing on a rough model of the routing, several times as fast as on the true one.
+"""Simulated annealing on a surrogate for the routing, several times as fast as the true one.
 
-Each source shares its tasks among the copies in its reach, in proportion to their pull, and a queue
-passes on to the cloud what would be cheaper there. A move then changes nothing beyond two links.
-The error is small beside the temperatures at which a placement takes shape, and the true flows
-settle the rest.
+The surrogate is a gravity model. A replica is a service cached at a node, and its attraction is
+(service rate / arrivals in its reach)^2. Each source splits its tasks among the replicas in its
+reach in proportion to their attraction, and a queue passes on to the cloud what is cheaper there.
+A move then changes nothing beyond two links.
+
+The error is small beside the temperatures at which a placement takes shape. `sparse_planner` runs
+this first, and leaves the low temperatures to the true routing.
 """
 
 from __future__ import annotations
@@ -13,9 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.solvers.annealing.incremental_flow import load_at
-from baselines.solvers.annealing.moves import change_sets, step_from
-from baselines.solvers.search_state import Walk, loading_of
+from baselines.solvers.annealing.moves import change_sets, random_neighbour
+from baselines.solvers.batches import batches
+from baselines.solvers.search_state import SearchState, loading_cost, start_cooling
 from mec_env.checks import Floats
 from mec_env.compiled import (
     Array,
@@ -25,222 +28,275 @@ from mec_env.compiled import (
     below,
     copy_set,
     kernel,
+    load_at_price,
     record,
     small,
     uniform,
     view,
 )
 
-# One service at one node. As a source: its tasks/s, and the copies in reach with their summed pull.
-# As a queue: its rate and pull, its load for each unit of pull, and its cost.
-SITE = record(floats="arrival supply rate pull use cost shift", integers="copies", flags="listed")
-NEAR = record(floats="one two", integers="node")  # a source, and 1 for each mover that reaches it
-CHANGE = record(floats="one two", integers="service", flags="stays")  # the movers' new rates
+# One service at one node. As a source: its arrivals, and the number of replicas in its reach with
+# their summed attraction (in_reach). As a queue: its rate, attraction and cost, the load that it
+# is offered for each unit of attraction, and the shift in that under the move being tried.
+SURROGATE_CELL = record(
+    floats="arrival in_reach rate attraction unit_load cost shift",
+    integers="replicas",
+    flags="listed",
+)
+# A move changes a pair of nodes, "one" and "two". For a source: 1 if that node is in its reach.
+NEARBY_SOURCE = record(floats="one two", integers="node")
+# A service's new rates at the pair. stays: neither node adds or drops it.
+RATE_CHANGE = record(floats="one two", integers="service", flags="stays")
 _TRIES = 6  # on one pair of nodes. Together they take as long as one move on the true flows
-_SHARED = 0.94  # what a task weighs if it has a choice of queues, which true routing would use well
+# What a task counts for if it has a choice of queues, since true routing would choose well.
+_CHOICE_DISCOUNT = 0.94
 _TINY = 1e-60
 
 
-class Sketch(NamedTuple):
-    """The rough model's state."""
+class Surrogate(NamedTuple):
+    """The surrogate's state."""
 
-    sites: Array  # (S, N) SITE
-    holders: Array  # (S, links): each source's copies, at the start of its stretch of the links
+    cells: Array  # (S, N) SURROGATE_CELL
+    replica_nodes: Array  # (S, links) each source's replicas, first in its stretch of the links
     prices: Array  # (S,) of a task at the cloud
-    near: Array  # (N,) NEAR, scratch
-    changes: Array  # (S + 1,) CHANGE, scratch
+    near: Array  # (N,) NEARBY_SOURCE, scratch
+    changes: Array  # (S + 1,) RATE_CHANGE, scratch
     queues: Array  # (N + 1,) scratch
-    places: Array  # (N,) scratch, zeros: one more than a source's position in `near`
+    positions: Array  # (N,) scratch, zeros: one more than a source's position in `near`
 
 
-def new_sketch(worlds: Worlds, prices: Floats) -> Sketch:
-    """The model of empty caches."""
+def new_surrogate(worlds: Worlds, prices: Floats) -> Surrogate:
+    """Allocate the surrogate.
+
+    Args:
+        worlds: One world, from `with_own_links`.
+        prices: (S,) what a task costs at the cloud, in seconds.
+
+    Returns:
+        The surrogate of empty caches.
+    """
     nodes, services = worlds.cache[0].shape
-    sites = np.zeros((services, nodes), SITE)
-    sites["arrival"] = worlds.cells["arrival"][0].T
-    return Sketch(
-        sites=sites,
-        holders=np.zeros((services, worlds.links.shape[1]), np.uint32),
+    cells = np.zeros((services, nodes), SURROGATE_CELL)
+    cells["arrival"] = worlds.cells["arrival"][0].T
+    return Surrogate(
+        cells=cells,
+        replica_nodes=np.zeros((services, worlds.links.shape[1]), np.uint32),
         prices=prices,
-        near=np.zeros(nodes, NEAR),
-        changes=np.zeros(services + 1, CHANGE),
+        near=np.zeros(nodes, NEARBY_SOURCE),
+        changes=np.zeros(services + 1, RATE_CHANGE),
         queues=np.zeros(nodes + 1, np.uint32),
-        places=np.zeros(nodes, np.uint32),
+        positions=np.zeros(nodes, np.uint32),
     )
 
 
 @small
-def _use(site: Record, supply: float, copies: float) -> float:
-    """What a source sends to each unit of pull."""
-    weight = _SHARED if copies > 1.0 else 1.0
-    return float(weight * site["arrival"] / max(supply, _TINY)) if copies > 0.0 else 0.0
+def _unit_load(cell: Record, in_reach: float, replicas: float) -> float:
+    """What a source sends to each unit of attraction."""
+    weight = _CHOICE_DISCOUNT if replicas > 1.0 else 1.0
+    return float(weight * cell["arrival"] / max(in_reach, _TINY)) if replicas > 0.0 else 0.0
 
 
 @small
 def _queue_cost(
-    world: World, node: Any, rate: float, own: float, offer: float, price: float
+    world: World, node: Any, rate: float, own: float, offered: float, price: float
 ) -> float:
-    load = min(offer, load_at(world, rate, price))
-    tolls = world.nodes[node]["delay"] * max(load - own, 0.0)
-    return float(load / (rate - load + _TINY) + tolls + (offer - load) * price)
+    """The cost of the load that a queue is offered: its queueing, imports and outsourcing."""
+    load = min(offered, load_at_price(rate, price, rate - world.head["epsilon"]))
+    imports = world.nodes[node]["delay"] * max(load - own, 0.0)
+    return float(load / (rate - load + _TINY) + imports + (offered - load) * price)
 
 
 @small
 def _rise(
-    world: World, sketch: Sketch, movers: Array, near: Array, change: Record, keep: bool
+    world: World, surrogate: Surrogate, pair: Array, near: Array, change: Record, keep: bool
 ) -> float:
-    """What new rates at the two movers add to one service's cost. Unsigned indices are quicker."""
-    service, one, two = np.uint64(change["service"]), np.uint64(movers[0]), np.uint64(movers[1])
-    sites, holders, price = sketch.sites[service], sketch.holders[service], sketch.prices[service]
-    pull_one = (change["one"] / (world.cells[one, service]["reach"] + _TINY)) ** 2
-    pull_two = (change["two"] / (world.cells[two, service]["reach"] + _TINY)) ** 2
-    more_one, more_two = pull_one - sites[one]["pull"], pull_two - sites[two]["pull"]
-    joins_one = (change["one"] > 0.0) * 1.0 - (sites[one]["rate"] > 0.0)
-    joins_two = (change["two"] > 0.0) * 1.0 - (sites[two]["rate"] > 0.0)
-    use_one = use_two = rise = 0.0
-    queues, sites[one]["listed"], sites[two]["listed"] = 0, True, True
+    """What new rates at the pair add to one service's cost. Unsigned indices are quicker."""
+    service, one, two = np.uint64(change["service"]), np.uint64(pair[0]), np.uint64(pair[1])
+    cells = surrogate.cells[service]
+    replica_nodes = surrogate.replica_nodes[service]
+    price = surrogate.prices[service]
+    attraction_one = (change["one"] / (world.cells[one, service]["reach"] + _TINY)) ** 2
+    attraction_two = (change["two"] / (world.cells[two, service]["reach"] + _TINY)) ** 2
+    more_one = attraction_one - cells[one]["attraction"]
+    more_two = attraction_two - cells[two]["attraction"]
+    joins_one = (change["one"] > 0.0) * 1.0 - (cells[one]["rate"] > 0.0)
+    joins_two = (change["two"] > 0.0) * 1.0 - (cells[two]["rate"] > 0.0)
+    unit_load_one = unit_load_two = rise = 0.0
+    queues, cells[one]["listed"], cells[two]["listed"] = 0, True, True
     for source in near:
-        site, first = (
-            sites[np.uint64(source["node"])],
-            world.nodes[np.uint64(source["node"])]["first"],
-        )
-        supply = site["supply"] + source["one"] * more_one + source["two"] * more_two
-        copies = site["copies"] + source["one"] * joins_one + source["two"] * joins_two
-        rise += price * site["arrival"] * ((copies == 0.0) * 1.0 - (site["copies"] == 0))
-        use = _use(site, supply, copies)
-        use_one += source["one"] * use
-        use_two += source["two"] * use
-        if site["copies"] > 0 and supply != site["supply"]:
-            shift = use - _use(site, site["supply"], site["copies"])
-            for position in range(first, first + site["copies"]):
-                sketch.queues[queues] = holder = holders[np.uint64(position)]
-                queues += not sites[holder]["listed"]
-                sites[holder]["listed"] = True
-                sites[holder]["shift"] += shift
+        cell = cells[np.uint64(source["node"])]
+        first = world.nodes[np.uint64(source["node"])]["first"]
+        in_reach = cell["in_reach"] + source["one"] * more_one + source["two"] * more_two
+        replicas = cell["replicas"] + source["one"] * joins_one + source["two"] * joins_two
+        rise += price * cell["arrival"] * ((replicas == 0.0) * 1.0 - (cell["replicas"] == 0))
+        unit_load = _unit_load(cell, in_reach, replicas)
+        unit_load_one += source["one"] * unit_load
+        unit_load_two += source["two"] * unit_load
+        if cell["replicas"] > 0 and in_reach != cell["in_reach"]:
+            shift = unit_load - _unit_load(cell, cell["in_reach"], cell["replicas"])
+            for position in range(first, first + cell["replicas"]):
+                surrogate.queues[queues] = other = replica_nodes[np.uint64(position)]
+                queues += not cells[other]["listed"]
+                cells[other]["listed"] = True
+                cells[other]["shift"] += shift
     for index in range(queues + 2):
         if index < queues:
-            node = np.uint64(sketch.queues[index])
-            rate, pull = sites[node]["rate"], sites[node]["pull"]
-            use = sites[node]["use"] + sites[node]["shift"]
+            node = np.uint64(surrogate.queues[index])
+            rate, attraction = cells[node]["rate"], cells[node]["attraction"]
+            unit_load = cells[node]["unit_load"] + cells[node]["shift"]
         elif index == queues:
-            node, rate, pull, use = one, change["one"], pull_one, use_one
+            node, rate, attraction, unit_load = one, change["one"], attraction_one, unit_load_one
         else:
-            node, rate, pull, use = two, change["two"], pull_two, use_two
-        site = sites[node]
-        cost = _queue_cost(world, node, rate, site["arrival"], pull * use, price)
-        rise += cost - site["cost"]
-        site["listed"], site["shift"] = False, 0.0
+            node, rate, attraction, unit_load = two, change["two"], attraction_two, unit_load_two
+        cell = cells[node]
+        cost = _queue_cost(world, node, rate, cell["arrival"], attraction * unit_load, price)
+        rise += cost - cell["cost"]
+        cell["listed"], cell["shift"] = False, 0.0
         if keep:
-            site["rate"], site["pull"], site["use"], site["cost"] = rate, pull, use, cost
+            cell["rate"] = rate
+            cell["attraction"] = attraction
+            cell["unit_load"] = unit_load
+            cell["cost"] = cost
     for source in near[: len(near) * keep]:
-        _list_copies(world, sites, holders, source["node"])
+        _list_replicas(world, cells, replica_nodes, source["node"])
     return float(rise / (world.services[service]["demand"] + _TINY))
 
 
 @small
-def _list_copies(world: World, sites: Array, holders: Array, node: int) -> None:
-    first, copies, supply = world.nodes[node]["first"], 0, 0.0
+def _list_replicas(world: World, cells: Array, replica_nodes: Array, node: int) -> None:
+    """List the replicas in a source's reach, and sum their attraction."""
+    first, replicas, in_reach = world.nodes[node]["first"], 0, 0.0
     for other in world.links[first : world.nodes[node]["last"]]:
-        holders[first + copies] = other
-        copies += sites[other]["rate"] > 0.0
-        supply += sites[other]["pull"]
-    sites[node]["copies"], sites[node]["supply"] = copies, supply
+        replica_nodes[first + replicas] = other
+        replicas += cells[other]["rate"] > 0.0
+        in_reach += cells[other]["attraction"]
+    cells[node]["replicas"], cells[node]["in_reach"] = replicas, in_reach
 
 
 @small
-def _list_near(world: World, sketch: Sketch, movers: Array) -> int:
-    """List the sources that the two movers reach. Returns their number."""
+def _list_near(world: World, surrogate: Surrogate, pair: Array) -> int:
+    """List the sources that the pair reaches. Returns their number."""
     count = 0
-    for mover in range(2):
-        here = world.nodes[movers[mover]]
+    for side in range(2):
+        here = world.nodes[pair[side]]
         for node in world.links[here["first"] : here["last"]]:
-            if sketch.places[node] == 0:
-                source = sketch.near[count]
-                source["node"], source["one"], source["two"] = node, 1 - mover, mover
+            if surrogate.positions[node] == 0:
+                source = surrogate.near[count]
+                source["node"], source["one"], source["two"] = node, 1 - side, side
                 count += 1
-                sketch.places[node] = count
+                surrogate.positions[node] = count
             else:
-                sketch.near[sketch.places[node] - 1]["two"] = 1.0
-    for source in sketch.near[:count]:
-        sketch.places[source["node"]] = 0
+                surrogate.near[surrogate.positions[node] - 1]["two"] = 1.0
+    for source in surrogate.near[:count]:
+        surrogate.positions[source["node"]] = 0
     return count
 
 
 @small
-def _list_changes(world: World, walk: Walk, sketch: Sketch) -> int:
+def _service_rate(world: World, node: Any, service: Any, weights: float, size: int) -> float:
+    """A cached service's rate, as `assign` sets it, in a set of some size and summed weight."""
+    weight = world.cells[node, service]["weight"]
+    part, whole = (weight, weights) if weights > 0.0 else (1.0, max(size, 1) * 1.0)
+    return float(world.nodes[node]["cpu"] * part / (whole * world.services[service]["cycles"]))
+
+
+@small
+def _list_changes(world: World, state: SearchState, surrogate: Surrogate) -> int:
     """List the services whose rates the proposed sets would change. Returns their number."""
-    one, two, sets = np.uint64(walk.movers[0]), np.uint64(walk.movers[1]), walk.proposed
+    one, two, sets = np.uint64(state.move_nodes[0]), np.uint64(state.move_nodes[1]), state.proposed
     weight_one = weight_two = 0.0
-    count = 0
+    count = size_one = size_two = 0
     for index in range(len(world.services)):
-        sketch.changes[count]["service"] = index
+        surrogate.changes[count]["service"] = index
         count += world.cache[one, index] | world.cache[two, index] | sets[0, index] | sets[1, index]
-    for change in sketch.changes[:count]:
+    for change in surrogate.changes[:count]:
         service = np.uint64(change["service"])
-        change["one"] = sets[0, service] * (world.cells[one, service]["weight"] + _TINY)
-        change["two"] = sets[1, service] * (world.cells[two, service]["weight"] + _TINY)
-        weight_one += change["one"]
-        weight_two += change["two"]
+        weight_one += sets[0, service] * world.cells[one, service]["weight"]
+        weight_two += sets[1, service] * world.cells[two, service]["weight"]
+        size_one, size_two = size_one + sets[0, service], size_two + sets[1, service]
     changed = 0
-    for change in sketch.changes[:count]:
-        service, kept = np.uint64(change["service"]), sketch.changes[changed]
-        sites, cycles = sketch.sites[service], world.services[service]["cycles"]
-        kept["one"] = world.nodes[one]["cpu"] * change["one"] / (max(weight_one, _TINY) * cycles)
-        kept["two"] = world.nodes[two]["cpu"] * change["two"] / (max(weight_two, _TINY) * cycles)
+    for change in surrogate.changes[:count]:
+        service, kept = np.uint64(change["service"]), surrogate.changes[changed]
+        cells = surrogate.cells[service]
+        kept["one"] = sets[0, service] * _service_rate(world, one, service, weight_one, size_one)
+        kept["two"] = sets[1, service] * _service_rate(world, two, service, weight_two, size_two)
         kept["service"] = service
         kept["stays"] = (sets[0, service] == world.cache[one, service]) & (
             sets[1, service] == world.cache[two, service]
         )
-        changed += (kept["one"] != sites[one]["rate"]) | (kept["two"] != sites[two]["rate"])
+        changed += (kept["one"] != cells[one]["rate"]) | (kept["two"] != cells[two]["rate"])
     return changed
 
 
 @small
-def _try(world: World, walk: Walk, sketch: Sketch, sources: int, allowed_rise: float) -> None:
-    """Give the movers their proposed sets, if the cost rises by less than allowed."""
-    movers, near = walk.movers, sketch.near[:sources]
-    changes, rise, hope = sketch.changes[: _list_changes(world, walk, sketch)], 0.0, 0.0
-    for mover in range(2 * (walk.states[0]["price"] > 0.0)):
-        rise += loading_of(world, walk, movers[mover], walk.proposed[mover])
-        rise -= loading_of(world, walk, movers[mover], world.cache[movers[mover]])
+def _try_move(
+    world: World, state: SearchState, surrogate: Surrogate, sources: int, allowed_rise: float
+) -> None:
+    """Give the pair its proposed sets, if the cost rises by less than allowed."""
+    pair, near = state.move_nodes, surrogate.near[:sources]
+    changes = surrogate.changes[: _list_changes(world, state, surrogate)]
+    rise = 0.0
+    most_saving = 0.0
+    for side in range(2 * (state.scalars[0]["price"] > 0.0)):
+        rise += loading_cost(world, state, pair[side], state.proposed[side])
+        rise -= loading_cost(world, state, pair[side], world.cache[pair[side]])
     for stage in range(3):  # the services that come or go; those that stay; keeping it all
         for change in changes:
             if stage == 2 or change["stays"] == (stage == 1):
-                rise += _rise(world, sketch, movers, near, change, stage == 2)
+                rise += _rise(world, surrogate, pair, near, change, stage == 2)
             elif stage == 0:  # a queue that gets faster saves no more than it costs
-                sites, about = sketch.sites[change["service"]], world.services[change["service"]]
-                one, two = sites[movers[0]], sites[movers[1]]
+                cells, about = surrogate.cells[change["service"]], world.services[change["service"]]
+                one, two = cells[pair[0]], cells[pair[1]]
                 most = one["cost"] * (change["one"] > one["rate"])
                 most += two["cost"] * (change["two"] > two["rate"])
-                hope += most / (about["demand"] + _TINY)
-        if stage < 2 and rise - hope * (stage == 0) >= allowed_rise:
+                most_saving += most / (about["demand"] + _TINY)
+        if stage < 2 and rise - most_saving * (stage == 0) >= allowed_rise:
             return
-    for mover in range(2):
-        copy_set(walk.proposed[mover], world.cache[movers[mover]])
+    for side in range(2):
+        copy_set(state.proposed[side], world.cache[pair[side]])
 
 
 @kernel
-def anneal_sketch(
-    worlds: Worlds, walk: Walk, sketch: Sketch, moves: int, hot: float, cold: float
+def _run_steps(
+    worlds: Worlds, state: SearchState, surrogate: Surrogate, first: int, last: int
 ) -> None:
-    """Cool all of two or more nodes, from the world's caches, which alone are changed in it."""
-    world, stream, movers = view(worlds, 0), walk.states[0], walk.movers
+    """Run some steps. The first N enter each node's set into the surrogate; the rest are moves."""
+    world, scalars, pair = view(worlds, 0), state.scalars[0], state.move_nodes
     nodes = world.head["nodes"]
-    temperature, cooling = hot, (cold / hot) ** (1.0 / max(moves, 1))
-    for move in range(-nodes, moves):  # the first ones bring the new sketch up to the caches
-        movers[0] = move + nodes if move < 0 else below(stream, nodes)
-        movers[1] = step_from(world, stream, movers[0])
-        if movers[1] == movers[0]:
-            movers[1] = step_from(world, stream, movers[0])
-        if movers[1] == movers[0]:
-            movers[1] = (movers[0] + 1) % nodes
-        sources = _list_near(world, sketch, movers)
-        for _ in range(1 if move < 0 else _TRIES):
-            count = 0 if move < 0 else 1 + (uniform(stream) < 0.7)
-            if count == 0 or change_sets(world, walk, count, True) > 0:
-                for mover in range(count, 2):
-                    copy_set(world.cache[movers[mover]], walk.proposed[mover])
-                stream["evaluations"] += count > 0
-                luck = -temperature * math.log(1.0 - uniform(stream))
-                _try(world, walk, sketch, sources, luck if count > 0 else math.inf)
-        temperature *= cooling if move >= 0 else 1.0
+    for step in range(first, last):
+        entering = step < nodes
+        pair[0] = step if entering else below(scalars, nodes)
+        pair[1] = random_neighbour(world, scalars, pair[0])
+        if pair[1] == pair[0]:
+            pair[1] = random_neighbour(world, scalars, pair[0])
+        if pair[1] == pair[0]:
+            pair[1] = (pair[0] + 1) % nodes
+        sources = _list_near(world, surrogate, pair)
+        for _ in range(1 if entering else _TRIES):
+            count = 0 if entering else 1 + (uniform(scalars) < 0.7)
+            if entering or change_sets(world, state, count, True) > 0:
+                for side in range(count, 2):
+                    copy_set(world.cache[pair[side]], state.proposed[side])
+                scalars["evaluations"] += not entering
+                allowed_rise = -scalars["temperature"] * math.log(1.0 - uniform(scalars))
+                _try_move(world, state, surrogate, sources, math.inf if entering else allowed_rise)
+        if not entering:
+            scalars["temperature"] *= scalars["cooling"]
+
+
+def anneal_surrogate(
+    worlds: Worlds, state: SearchState, surrogate: Surrogate, moves: int, hot: float, cold: float
+) -> None:
+    """Anneal all nodes of a network of two or more.
+
+    Args:
+        worlds: One world, from `with_own_links`. Only its caches change, so schedule it afterwards.
+        state: The search.
+        surrogate: A `new_surrogate`.
+        moves: How many pairs of nodes to draw. Each gets six tries.
+        hot: The first temperature, in units of the objective.
+        cold: The last temperature.
+    """
+    start_cooling(state, moves, hot, cold)
+    for first, last in batches(len(state.best) + moves):
+        _run_steps(worlds, state, surrogate, first, last)

@@ -1,4 +1,9 @@
-"""The ways in which a node can be used, in a form that both the bound and the MILP can read."""
+"""A node's modes: the ways in which it can split its CPU.
+
+A service's rate depends on what else its node caches, which no linear model can say. So each node
+picks one mode, in which all rates are constants. A replica is one service in one mode of a node,
+and arrays over replicas have the shape (M, S). The relaxations and the MILPs choose among them.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +18,7 @@ from mec_env.formulas import (
     MAX_LISTED_SERVICES,
     cpu_shares,
     cpu_weights,
+    rates_at_shares,
     reach_of,
     room_of,
     subsets,
@@ -32,32 +38,46 @@ class Modes(NamedTuple):
     node: Integers  # (M,)
     size: Integers  # (M,)
     allowed: Flags  # (M, S)
-    rate: Floats  # (M, S)
+    rate: Floats  # (M, S) tasks/s
     cap: Floats  # (M, S) the most load
-    scale: Floats  # (M,) 1, except in the stand-ins of `_any_split`
+    scale: Floats  # (M,) of its profit: 1, except in the stand-ins of `_any_split`
 
 
-def _equal(scenario: Scenario) -> bool:
+def _splits_equally(scenario: Scenario) -> bool:
     return isinstance(scenario.cpu_sharing, str) and scenario.cpu_sharing == "equal"
 
 
-def can_list(scenario: Scenario) -> bool:
-    """Whether the modes describe the placements exactly, which the MILP needs."""
-    return _equal(scenario) or scenario.num_services <= MAX_LISTED_SERVICES
+def modes_are_exact(scenario: Scenario) -> bool:
+    """Check that the modes describe the placements, which branching needs, and not just bound them.
+
+    Args:
+        scenario: The instance.
+
+    Returns:
+        True under the equal CPU split, or with at most 12 services.
+    """
+    return _splits_equally(scenario) or scenario.num_services <= MAX_LISTED_SERVICES
 
 
 def modes_of(scenario: Scenario) -> Modes:
-    """Every node's modes. Caching nothing is left out."""
+    """List every node's modes.
+
+    Args:
+        scenario: The instance.
+
+    Returns:
+        The modes, node by node. Caching nothing is left out.
+    """
     sizes, room = scenario.service_storage_gb, room_of(scenario)
     smallest = np.concatenate([[0.0], np.cumsum(np.sort(sizes))])
     most = np.searchsorted(smallest, room, "right") - 1
     scale = None
-    if _equal(scenario):
+    if _splits_equally(scenario):
         node, fewer = np.nonzero(np.arange(len(sizes)) < most[:, None])
         count = fewer + 1
         allowed = sizes + smallest[fewer, None] <= room[node, None]
         share = allowed / count[:, None]
-    elif can_list(scenario):
+    elif modes_are_exact(scenario):
         sets = subsets(len(sizes))[1:]
         node, index = np.nonzero(sets @ sizes <= room[:, None])
         allowed = sets[index]
@@ -65,17 +85,17 @@ def modes_of(scenario: Scenario) -> Modes:
     else:
         node, share, scale = _any_split(scenario)
         count, allowed = np.ones_like(node), sizes <= room[node, None]
-    rate = allowed * share * scenario.gcycles_per_s[node, None] / scenario.gcycles_per_task
+    rate = rates_at_shares(scenario, node, allowed * share)
     cap = np.clip(rate - scenario.epsilon, 0.0, reach_of(scenario)[node])
     return Modes(node, count, allowed, rate, cap, np.ones(len(node)) if scale is None else scale)
 
 
 def _any_split(scenario: Scenario) -> tuple[Integers, Floats, Floats]:
-    """Stand-ins that bound a node's gain under any split of its CPU.
+    """Stand-ins that bound a node's profit under any split of its CPU.
 
-    Shares sum to 1, so a node gains at most the best ratio of one service's gain to its share.
-    Gain rises with share, so between two points of a grid that ratio is at most the upper point's
-    gain over the lower point. The grid ends where no rate is above epsilon, and nothing is gained.
+    Shares sum to 1, so a node earns at most the best ratio of one service's profit to its share.
+    Profit rises with share, so between two points of a grid that ratio is at most the upper point's
+    profit over the lower point. The grid ends where no rate is above epsilon, and nothing earns.
     """
     fastest = scenario.gcycles_per_s.max() / scenario.gcycles_per_task.min()
     span = np.log(max(fastest / scenario.epsilon, 2.0))

@@ -1,4 +1,4 @@
-"""Best-response dynamics."""
+"""Best-response dynamics, which is coordinate descent with a node as the coordinate."""
 
 from __future__ import annotations
 
@@ -11,7 +11,18 @@ from mec_env.checks import integer
 
 
 def best_response(problem: Problem, rounds: int = 100) -> SearchResult:
-    """Nodes take turns to pick the set that is best given the others', until none changes."""
+    """Let nodes take turns to pick the set that is best given the others', until none changes.
+
+    Args:
+        problem: What to minimise.
+        rounds: The most turns that a node gets.
+
+    Returns:
+        The last placement.
+
+    Raises:
+        InputError: If `rounds` is under 1.
+    """
     evaluator, cache, evaluations = Evaluator(problem.scenario), problem.start.copy(), 0
     objective = evaluator.schedule(cache).objective
     for _ in range(integer("rounds", rounds, 1)):

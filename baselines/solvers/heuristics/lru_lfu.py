@@ -1,4 +1,4 @@
-"""LRU and LFU: each node goes by its own requests in the past."""
+"""Least recently used and least frequently used: each node goes by its own past requests."""
 
 from __future__ import annotations
 
@@ -11,7 +11,19 @@ from mec_env.checks import integer, number
 
 
 def lfu(problem: Problem, most: int = 2, memory: float = 1.0) -> SearchResult:
-    """Keep the `most` services with the most requests; counts fade by `memory` in each slot."""
+    """Let each node keep the services that had the most requests.
+
+    Args:
+        problem: Its scenario holds the past, as `Scenario.before` gives it.
+        most: The most services on one node.
+        memory: From 0 to 1, what each slot multiplies the earlier counts by.
+
+    Returns:
+        The placement.
+
+    Raises:
+        InputError: If `most` is under 1, or `memory` is out of range.
+    """
     past = known_demand(problem.scenario)
     weights = number("memory", memory, high=1.0) ** np.arange(len(past))[::-1]
     counts = np.tensordot(weights, past, 1)
@@ -21,10 +33,20 @@ def lfu(problem: Problem, most: int = 2, memory: float = 1.0) -> SearchResult:
 
 
 def lru(problem: Problem, most: int = 2) -> SearchResult:
-    """Keep the `most` services that were asked for last.
+    """Let each node keep the services that were asked for last.
 
     A trace holds rates and no order of requests. So the time since each service's last request is
     drawn, as in a Poisson stream with the past slots' rates.
+
+    Args:
+        problem: Its scenario holds the past, as `Scenario.before` gives it.
+        most: The most services on one node.
+
+    Returns:
+        The placement.
+
+    Raises:
+        InputError: If `most` is under 1.
     """
     scenario = problem.scenario
     expected = known_demand(scenario)[::-1] * (86_400 / scenario.slots_per_day)  # the latest first

@@ -9,6 +9,13 @@ from baselines.solvers.problem import Problem, SearchResult
 
 
 def random_placement(problem: Problem) -> SearchResult:
-    """Each node takes one of its feasible sets, all equally likely."""
+    """Let each node take one of its feasible sets, all equally likely.
+
+    Args:
+        problem: Only its scenario and generator are read.
+
+    Returns:
+        The placement.
+    """
     nodes = np.arange(problem.scenario.num_nodes)
     return SearchResult(random_sets(feasible_sets(problem.scenario), nodes, problem.rng), 0)

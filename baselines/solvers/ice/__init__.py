@@ -1,1 +1,7 @@
-"""ICE, the paper's Gibbs sampler: its chain, its settings, and its online form."""
+"""ICE, the Gibbs sampler of Ma, Zhou, Zhang and Wang (INFOCOM 2020).
+
+- `chain`: the Markov chain over placements, compiled.
+- `paper`: the policy `ice`, which runs that chain with the paper's fixed temperature.
+- `tuned`: the policy `ice-tuned`, which cools it.
+- `online`: the policy `ice-online`, which makes one iteration in each step of the environment.
+"""

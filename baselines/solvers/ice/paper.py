@@ -1,27 +1,32 @@
-"""ICE, the paper's Gibbs sampler."""
+"""ICE as the paper runs it: the Gibbs sampler of `chain`, at one temperature."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from baselines.solvers.feasible_sets import FeasibleSets, feasible_sets
+from baselines.solvers.feasible_sets import feasible_sets
 from baselines.solvers.ice.chain import run_chain
-from baselines.solvers.problem import Problem, SearchResult, begin_walk
-from mec_env.checks import Flags, Floats, integer, number
+from baselines.solvers.problem import Problem, SearchResult
+from mec_env.checks import integer, number
 
 OMEGA = 1e-6
 ITERATIONS = 8_000
 
 
 def ice(problem: Problem, omega: float = OMEGA, iterations: int = ITERATIONS) -> SearchResult:
-    """Propose a uniform feasible set at a uniform node, again and again; keep the best seen."""
+    """Propose a random set at a random node, again and again, and keep the best placement seen.
+
+    Args:
+        problem: What to minimise.
+        omega: The temperature, in units of the objective. Near 0 only improvements are accepted.
+        iterations: The number of proposals.
+
+    Returns:
+        The best placement, and the chain's cost after each iteration.
+
+    Raises:
+        InputError: If `omega` is not above 0, or `iterations` is not from 0 to 10**9.
+    """
     omega = number("omega", omega, positive=True)
     omegas = np.full(integer("iterations", iterations, 0, 10**9), omega)
-    return sample(problem, feasible_sets(problem.scenario), problem.start, omegas)
-
-
-def sample(problem: Problem, sets: FeasibleSets, cache: Flags, omegas: Floats) -> SearchResult:
-    """Run the chain from a placement, an iteration for each of `omegas`, which become its trace."""
-    evaluator, walk = begin_walk(problem, cache)
-    run_chain(evaluator.worlds, walk, sets, omegas)
-    return SearchResult(walk.best, len(omegas), omegas)
+    return run_chain(problem, feasible_sets(problem.scenario), problem.start, omegas)

@@ -1,8 +1,9 @@
-"""Branch and bound on the local bound, always at the part whose bound is lowest.
+"""Best-first branch and bound on `sparse_relaxation`, with diving and reliability branching.
 
-A part is split by a choice: whether a node caches a service, or whether its mode is after some
-mode. The choice is that whose two halves raised the bound most in earlier splits, for each share of
-the soft solution that they ruled out.
+A branching variable is whether a node caches a service, or whether its mode comes after some mode.
+The variable is chosen by pseudocosts: what its two children gained in earlier branchings, for each
+fraction of the relaxed solution that they ruled out. Variables with little history are tried out
+first. A subproblem whose prices are capped by a possible overload is split on that instead.
 """
 
 from __future__ import annotations
@@ -10,53 +11,69 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from baselines.solvers.exact.dual.sparse_relaxation import OVERLOADED, SERVED, LocalDual, Part
-from baselines.solvers.exact.milp.highs import ProofError
+from baselines.solvers.exact.dual.sparse_relaxation import (
+    OVERLOADED,
+    SERVED,
+    SparseRelaxation,
+    Subproblem,
+)
+from baselines.solvers.exact.errors import ProofError
 from mec_env.checks import Flags, Floats
+from mec_env.compiled import clock
 
-_MOST_BYTES = 2**30  # of the open parts
+_MOST_BYTES = 2**30  # of the open subproblems
 # Tuned on the validation split.
-_BLUR = 0.07  # of the gap that a part has left
-_EVALUATIONS = 30  # in a half's ascent
+_SMOOTHING = 0.07  # of the gap that a subproblem has left
+_EVALUATIONS = 30  # in a child's ascent
 _NEAR = 0.01  # a smaller gap leaves little smoothing, and needs a longer ascent
-_TRIALS = 4  # untried choices in one split
+_TRIALS = 4  # untried variables in one branching
 
 
 class Leaf(NamedTuple):
-    """An open part."""
+    """An open subproblem."""
 
     bound: float
     order: int
-    part: Part
-    moved: Floats  # (2, choices) the share that each half would rule out; 0 if there is no choice
+    subproblem: Subproblem
+    fractions: Floats  # (2, variables) what each child would rule out; 0 for a fixed variable
 
 
-class Tree:
-    """The best placement, and the parts that could hold one that is better by more than `gap`."""
+class BranchAndBound:
+    """The best placement, and the subproblems that could hold a better one.
+
+    Args:
+        relaxation: What bounds a subproblem.
+        score: Gives a placement's objective or less, and infinity if it does not fit.
+        cache: (N, S) the best placement known.
+        gap: The relative gap at which a subproblem is closed.
+    """
 
     def __init__(
-        self, dual: LocalDual, score: Callable[[Flags], float], cache: Flags, gap: float
+        self,
+        relaxation: SparseRelaxation,
+        score: Callable[[Flags], float],
+        cache: Flags,
+        gap: float,
     ) -> None:
-        """`score` gives a placement's objective or less; infinity if it does not fit."""
-        self.dual, self.score, self.gap = dual, score, gap
+        self.relaxation, self.score, self.gap = relaxation, score, gap
         self.cache, self.objective = cache, score(cache)
         self.open: list[Leaf] = []
-        self._order, self._node = itertools.count(), dual.modes.node
-        self._splits = self._next_dive = 0
-        self._cells = np.arange(cache.size).reshape(cache.shape)[self._node].ravel()
-        sites = dual.market.sites[self._node]
-        self._first, self._last = sites["first_mode"], sites["last_mode"]
-        self._rises, self._moves = np.zeros((2, 2, cache.size + len(self._node)))
+        self._order, self._mode_node = itertools.count(), relaxation.modes.node
+        self._branchings = self._next_dive = 0
+        self._cells = np.arange(cache.size).reshape(cache.shape)[self._mode_node].ravel()
+        servers = relaxation.data.servers[self._mode_node]
+        self._first, self._last = servers["first_mode"], servers["last_mode"]
+        # For each child of each variable: the sums of its gains, and of the fractions ruled out.
+        self._gains, self._fractions = np.zeros((2, 2, cache.size + len(self._mode_node)))
 
     @property
     def cutoff(self) -> float:
-        """A part with this bound is closed."""
+        """A subproblem with this bound is closed."""
         return self.objective / (1 + 0.9 * self.gap)
 
     @property
@@ -64,62 +81,78 @@ class Tree:
         """The least that any placement costs."""
         return min(self.open[0].bound, self.cutoff) if self.open else self.cutoff
 
-    def plant(self, root: Part) -> None:
-        """Start from the part that was raised last."""
-        self._keep(self._leaf(root))
+    def add_root(self, root: Subproblem) -> None:
+        """Start the search.
 
-    def grow(self, deadline: float, trees: int = 1) -> None:
-        """Split parts until none is open or the time is up. So many `trees` share the memory."""
-        while self.bound < self.cutoff and time.monotonic() < deadline:
+        Args:
+            root: The subproblem that the relaxation bounded last.
+        """
+        self._push(self._leaf(root))
+
+    def run(self, deadline: float, trees: int = 1) -> None:
+        """Branch until no subproblem is open or the time is up. A later call goes on from there.
+
+        Args:
+            deadline: A reading of `mec_env.compiled.clock`.
+            trees: How many searches share the memory.
+
+        Raises:
+            ProofError: If the open subproblems fill the memory, or one cannot be split.
+        """
+        while self.bound < self.cutoff and clock() < deadline:
             leaf = self.open[0]
-            size = 1000 + sum(np.asarray(array).nbytes for array in (*leaf.part, leaf.moved))
+            arrays = *leaf.subproblem, leaf.fractions
+            size = 1000 + sum(np.asarray(array).nbytes for array in arrays)
             if len(self.open) * size * trees > _MOST_BYTES:
                 raise ProofError("the search tree has filled its memory")
-            if self._splits == self._next_dive:
-                self._next_dive = 2 * self._splits + len(self.cache)
+            if self._branchings == self._next_dive:
+                self._next_dive = 2 * self._branchings + len(self.cache)
                 self._dive(leaf, deadline)
                 continue
-            halves = self._by_fate(leaf.part, deadline) or self._by_choice(leaf)
+            children = self._branch_on_overload(leaf, deadline) or self._branch_on_pseudocost(leaf)
             heapq.heappop(self.open)
-            self._keep(*halves)
-            self._splits += 1
+            self._push(*children)
+            self._branchings += 1
 
-    def _keep(self, *leaves: Leaf) -> None:
+    def _push(self, *leaves: Leaf) -> None:
         for leaf in leaves:
             if leaf.bound < self.cutoff:
                 heapq.heappush(self.open, leaf)
 
-    def _raised(self, part: Part) -> Leaf:
-        room = self.cutoff - part.bound
-        blur = _BLUR * min(room, 0.05 * self.cutoff)
-        evaluations = _EVALUATIONS * (4 if room < _NEAR * self.cutoff else 1)
-        return self._leaf(self.dual.raised(part, self.cutoff, blur, evaluations))
+    def _bounded(self, subproblem: Subproblem) -> Leaf:
+        gap_left = self.cutoff - subproblem.bound
+        smoothing = _SMOOTHING * min(gap_left, 0.05 * self.cutoff)
+        evaluations = _EVALUATIONS * (4 if gap_left < _NEAR * self.cutoff else 1)
+        return self._leaf(self.relaxation.ascend(subproblem, self.cutoff, smoothing, evaluations))
 
     def _dive(self, leaf: Leaf, deadline: float) -> None:
-        """Look for a placement by caching what the soft solution is surest of, step by step."""
-        while leaf.bound < self.cutoff and time.monotonic() < deadline:
-            need = leaf.part.need
-            cached = leaf.moved[0, : need.size].reshape(need.shape)
+        """Look for a placement by rounding up the largest fractions, step by step."""
+        while leaf.bound < self.cutoff and clock() < deadline:
+            required = leaf.subproblem.required
+            cached = leaf.fractions[0, : required.size].reshape(required.shape)
             if cached.max() < 0.01:
-                return self._consider(need)
-            leaf = self._raised(leaf.part._replace(need=need | (cached >= min(cached.max(), 0.9))))
+                return self._consider(required)
+            rounded = required | (cached >= min(cached.max(), 0.9))
+            leaf = self._bounded(leaf.subproblem._replace(required=rounded))
 
-    def _leaf(self, part: Part) -> Leaf:
-        """Read the choices of a part that was just raised, and try the placement that it hints."""
-        if part.bound >= self.cutoff:
-            return Leaf(part.bound, 0, part, np.zeros(0))
-        shares, cells = self.dual.shares, part.need.size
-        free = (np.bincount(self._cells, part.keep.ravel(), cells) > 0) & ~part.need.ravel()
+    def _leaf(self, subproblem: Subproblem) -> Leaf:
+        """Read the fractions of a subproblem that was just bounded, and try rounding them."""
+        if subproblem.bound >= self.cutoff:
+            return Leaf(subproblem.bound, 0, subproblem, np.zeros(0))
+        shares, cells = self.relaxation.shares, subproblem.required.size
+        free = np.bincount(self._cells, subproblem.usable.ravel(), cells) > 0
+        free &= ~subproblem.required.ravel()
         if not free.any():
-            self._consider(part.need)
-            return Leaf(math.inf, 0, part, np.zeros(0))
+            self._consider(subproblem.required)
+            return Leaf(math.inf, 0, subproblem, np.zeros(0))
         cached = np.bincount(self._cells, shares.ravel(), cells)
         if np.minimum(cached, 1 - cached).sum() < 2:
-            self._consider(cached.reshape(part.need.shape) > 0.5)
-        before, after = self._sides(shares.sum(axis=1) / self.dual.modes.size)
-        moved = np.array([np.append(cached, after), np.append(1 - cached, before)])
-        free = np.append(free, np.all(self._sides(part.keep.sum(axis=1)), axis=0))
-        return Leaf(part.bound, next(self._order), part, free * np.maximum(moved, 1e-9))
+            self._consider(cached.reshape(subproblem.required.shape) > 0.5)
+        before, after = self._sides(shares.sum(axis=1) / self.relaxation.modes.size)
+        fractions = np.array([np.append(cached, after), np.append(1 - cached, before)])
+        free = np.append(free, np.all(self._sides(subproblem.usable.sum(axis=1)), axis=0))
+        fractions = free * np.maximum(fractions, 1e-9)
+        return Leaf(subproblem.bound, next(self._order), subproblem, fractions)
 
     def _sides(self, values: Floats) -> tuple[Floats, Floats]:
         """For each mode, the sums over its node's modes up to it, and after it."""
@@ -130,44 +163,47 @@ class Tree:
         if (objective := self.score(cache)) < self.objective:
             self.cache, self.objective = cache, objective
 
-    def _by_fate(self, part: Part, deadline: float) -> list[Leaf]:
+    def _branch_on_overload(self, leaf: Leaf, deadline: float) -> list[Leaf]:
         """Split by whether a service is overloaded, if that doubt holds its prices down."""
-        held, leaves = self.dual.held(part), []
-        for fate in (SERVED, OVERLOADED) if held.any() else ():
-            half = part._replace(fate=part.fate.copy())
-            half.fate[held.argmax()] = fate
-            leaves.append(self._leaf(self.dual.settled(half, self.cutoff, deadline)))
+        capped, leaves = self.relaxation.capped_shares(leaf.subproblem), []
+        for status in (SERVED, OVERLOADED) if capped.any() else ():
+            child = leaf.subproblem._replace(status=leaf.subproblem.status.copy())
+            child.status[capped.argmax()] = status
+            leaves.append(self._leaf(self.relaxation.solve(child, self.cutoff, deadline)))
         return leaves
 
-    def _by_choice(self, leaf: Leaf) -> list[Leaf]:
-        """Split by the most promising choice, after trying a few that have no record yet."""
-        mean = (self._rises.sum() + 1e-30) / (self._moves.sum() + 1e-30)
-        promise = ((self._rises / mean + 0.1) / (self._moves + 0.1) * leaf.moved).prod(axis=0)
-        room, best = self.cutoff - leaf.bound, -1.0
+    def _branch_on_pseudocost(self, leaf: Leaf) -> list[Leaf]:
+        """Split by the most promising variable, after trying a few with no history."""
+        mean = (self._gains.sum() + 1e-30) / (self._fractions.sum() + 1e-30)
+        pseudocosts = (self._gains / mean + 0.1) / (self._fractions + 0.1)
+        estimate = (pseudocosts * leaf.fractions).prod(axis=0)
+        gap_left, best = self.cutoff - leaf.bound, -1.0
         chosen: list[Leaf] = []
-        for choice in np.argsort(-promise)[:_TRIALS]:
-            known = self._moves[:, choice].min() >= 1
-            if not leaf.moved[0, choice] or (known and promise[choice] <= best):
+        for variable in np.argsort(-estimate)[:_TRIALS]:
+            known = self._fractions[:, variable].min() >= 1
+            if not leaf.fractions[0, variable] or (known and estimate[variable] <= best):
                 continue
-            leaves = [self._raised(half) for half in self._halves(leaf.part, choice)]
-            rises = np.clip([half.bound - leaf.bound for half in leaves], 0.01 * room, room)
-            self._rises[:, choice] += rises
-            self._moves[:, choice] += leaf.moved[:, choice]
-            if not chosen or (rises / mean).prod() > best:
-                best, chosen = (rises / mean).prod(), leaves
-            if known or rises.max() >= room:
+            leaves = [self._bounded(child) for child in self._children(leaf.subproblem, variable)]
+            gains = np.array([child.bound - leaf.bound for child in leaves])
+            gains = gains.clip(0.01 * gap_left, gap_left)
+            self._gains[:, variable] += gains
+            self._fractions[:, variable] += leaf.fractions[:, variable]
+            if not chosen or (gains / mean).prod() > best:
+                best, chosen = (gains / mean).prod(), leaves
+            if known or gains.max() >= gap_left:
                 break
         if not chosen:
-            raise ProofError("the search tree found no way to split a part")
+            raise ProofError("the search tree found no way to split a subproblem")
         return chosen
 
-    def _halves(self, part: Part, choice: int) -> tuple[Part, Part]:
-        no, yes, need = part.keep.copy(), part.keep.copy(), part.need.copy()
-        if (mode := choice - need.size) < 0:
-            node, service = divmod(choice, need.shape[1])
-            no[self._node == node, service] = False
-            yes[(self._node == node) & ~part.keep[:, service]] = False
-            need[node, service] = True
+    def _children(self, subproblem: Subproblem, variable: int) -> tuple[Subproblem, Subproblem]:
+        no, yes = subproblem.usable.copy(), subproblem.usable.copy()
+        required = subproblem.required.copy()
+        if (mode := variable - required.size) < 0:
+            node, service = divmod(variable, required.shape[1])
+            no[self._mode_node == node, service] = False
+            yes[(self._mode_node == node) & ~subproblem.usable[:, service]] = False
+            required[node, service] = True
         else:
             no[mode + 1 : self._last[mode]] = yes[self._first[mode] : mode + 1] = False
-        return part._replace(keep=no), part._replace(keep=yes, need=need)
+        return subproblem._replace(usable=no), subproblem._replace(usable=yes, required=required)

@@ -1,12 +1,15 @@
-"""The bound at a price for each node's tasks of each service. Queues buy from their neighbours.
+"""The dual function of `sparse_relaxation`: its value and gradient at given prices.
 
-Whatever its `level`, a queue earns at most
+Each node's tasks of each service have a price. A queue may serve the sources in its reach, each up
+to its arrivals, and earns their prices less its delay. Whatever its `level`, it earns at most
 
-    max over x of (level * x - x / (rate - x))  +  sum of arrivals * max(price - toll - level, 0)
+    max over x of (level * x - x / (rate - x))  +  sum of arrivals * max(price - delay - level, 0)
 
-with the sum over the sources in its reach. So a level that is found badly only weakens the bound.
-For the ascent, each kink in that sum is rounded over a `width`, and each node's best set is
-replaced by a soft maximum.
+with the sum over those sources. So a level that is found badly only weakens the bound. A node takes
+the set of replicas that earns most and fits, which is a knapsack problem.
+
+For `lbfgs` the function is smoothed. Each kink in that sum is rounded over a `width`, and the
+maximum over a node's sets becomes a log-sum-exp.
 """
 
 from __future__ import annotations
@@ -14,84 +17,85 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from mec_env.compiled import Array, Record, helper, record, small
+from mec_env.compiled import Array, Record, helper, load_at_price, record, small
 
-# A site is a node or the cloud. Its sources are members[first:last].
-SITE = record(floats="room toll gain", integers="first last first_mode last_mode")
-# weight: of one task's cost in the objective. ceiling: of its prices. toll: the cloud's.
-SERVICE = record(floats="size epsilon toll weight ceiling width")
-# best: the gain of its best set. total: its sets' soft weights, with 1 for the best.
+# A server is a node or the cloud. Its sources are members[first:last]. profit: of its best set.
+SERVER = record(floats="room delay profit", integers="first last first_mode last_mode")
+# weight: of one task's cost in the objective. ceiling: of its prices.
+SERVICE = record(floats="size epsilon cloud_price weight ceiling width")
+# best: the profit of its best set. total: its sets' softmax weights, with 1 for the best.
 MODE = record(floats="scale best total", integers="size")
-# best: the gain of the best set with this seat. share: of the node's soft choice.
-SEAT = record(floats="rate cap level gain best share")
-OFFER = record(floats="value tasks")
-# By rank: a service, and the sum of the gains before it. By depth: a pick, and the set before it.
-SLOT = record(floats="sum gain room", integers="service pick")
+# best: the profit of the best set with this replica. share: its probability in the node's softmax.
+REPLICA = record(floats="rate cap level profit best share")
+# One source in a server's reach: what its tasks pay after the delay, and their rate.
+SOURCE = record(floats="net_price tasks")
+# By rank: a service, and the sum of the profits before it. By depth: a pick, and the set before it.
+SET_SEARCH = record(floats="sum profit room", integers="service pick")
 _MOST_STEPS = 40_000  # in the search of one node's sets, shared among its modes
 
 
-class Market(NamedTuple):
-    """A scenario as the kernels read it. The cloud is site N, and has the one mode M."""
+class DualData(NamedTuple):
+    """A scenario as the kernels read it. The cloud is server N, and has the one mode M."""
 
-    sites: Array  # (N + 1,) SITE
-    members: Array
+    servers: Array  # (N + 1,) SERVER
+    members: Array  # the lists of sources
     services: Array  # (S,) SERVICE
     modes: Array  # (M + 1,) MODE
-    seats: Array  # (M + 1, S) SEAT
+    replicas: Array  # (M + 1, S) REPLICA
     arrivals: Array  # (S, N)
     smallest: Array  # (S + 1,) the least storage that so many services take
-    keep: Array  # (M + 1, S) the seats that may be used
-    need: Array  # (N, S) what must be cached
-    offers: Array  # (N,) OFFER, scratch
-    slots: Array  # (S + 1,) SLOT, scratch
+    usable: Array  # (M + 1, S) the replicas that may be used
+    required: Array  # (N, S) what must be cached
+    sources: Array  # (N,) SOURCE, scratch
+    search: Array  # (S + 1,) SET_SEARCH, scratch
 
 
-class Blur(NamedTuple):
-    """How the bound is evaluated. With a `softness` of 0 nothing is smoothed."""
+class Smoothing(NamedTuple):
+    """How the bound is evaluated. With a `temperature` of 0 nothing is smoothed."""
 
-    softness: float  # of the soft maximum
-    window: float  # sets that gain this much less than a node's best are passed over
-
-
-@small
-def _list_offers(market: Market, price: Array, node: int, service: int) -> None:
-    """List what each source in a site's reach pays it for a task, after the toll."""
-    site, offers = market.sites[node], market.offers
-    toll = site["toll"] if node < len(market.need) else market.services[service]["toll"]
-    for index in range(site["last"] - site["first"]):
-        source = market.members[site["first"] + index]
-        offers[index]["value"] = price[service, source] - toll * (source != node)
-        offers[index]["tasks"] = market.arrivals[service, source]
+    temperature: float  # of the log-sum-exp
+    window: float  # sets that earn this much less than a node's best are passed over
 
 
 @small
-def _part(margin: float, steep: float) -> float:
-    """The share of an offer that a queue takes, when it is `margin` above the level."""
-    return min(max(margin * steep + 0.5, 0.0), 1.0)
+def _list_sources(data: DualData, price: Array, node: int, service: int) -> None:
+    """List what each source in a server's reach pays it for a task, after the delay."""
+    server, sources = data.servers[node], data.sources
+    delay = server["delay"] if node < len(data.required) else data.services[service]["cloud_price"]
+    for index in range(server["last"] - server["first"]):
+        source = data.members[server["first"] + index]
+        sources[index]["net_price"] = price[service, source] - delay * (source != node)
+        sources[index]["tasks"] = data.arrivals[service, source]
 
 
 @small
-def _level(offers: Array, seat: Record, service: Record) -> float:
-    """Where a queue wants what it is offered: Newton's method, from kink to kink."""
-    rate, width, spare = seat["rate"], service["width"], service["epsilon"]
-    low, high, level, steep = 0.0, math.inf, seat["level"], 1.0 / width
+def _taken_share(margin: float, steepness: float) -> float:
+    """The share of a source's tasks that a queue takes, when they pay `margin` above the level."""
+    return min(max(margin * steepness + 0.5, 0.0), 1.0)
+
+
+@small
+def _find_level(sources: Array, replica: Record, service: Record) -> float:
+    """The level at which a queue's load is what it takes: Newton's method, from kink to kink."""
+    rate, width, spare = replica["rate"], service["width"], service["epsilon"]
+    low, high, level, steepness = 0.0, math.inf, replica["level"], 1.0 / width
     for step in range(60):
-        bought, slope, below, above = 0.0, 0.0, 0.0, math.inf
-        for index in range(len(offers)):
-            top, tasks = offers[index]["value"] + 0.5 * width, offers[index]["tasks"]
+        taken, slope, below, above = 0.0, 0.0, 0.0, math.inf
+        for index in range(len(sources)):
+            top, tasks = sources[index]["net_price"] + 0.5 * width, sources[index]["tasks"]
             if level >= top:
                 below = max(below, top)
             elif level < top - width:
-                bought, above = bought + tasks, min(above, top - width)
+                taken, above = taken + tasks, min(above, top - width)
             else:
-                bought, slope = bought + tasks * (top - level) * steep, slope + tasks * steep
+                taken, slope = taken + tasks * (top - level) * steepness, slope + tasks * steepness
                 below, above = max(below, top - width), min(above, top)
         if slope == 0.0:
-            target = rate / (rate - bought) ** 2 if bought <= rate - spare else math.inf
+            target = rate / (rate - taken) ** 2 if taken <= rate - spare else math.inf
         else:
-            idle = min(math.sqrt(rate / level), rate)
+            idle = min(math.sqrt(rate / level), rate)  # as a difference it would lose digits
             slope += 0.5 * idle / level * (spare < idle < rate)
-            target = level + (bought - (rate - max(idle, spare))) / slope
+            target = level + (taken - (rate - max(idle, spare))) / slope
         if below <= target <= above and (slope == 0.0 or abs(target - level) <= 0.003 * level):
             return float(target)
         if step > 2 and target < math.inf:  # far from its last level, a queue skips kinks
@@ -108,163 +112,174 @@ def _level(offers: Array, seat: Record, service: Record) -> float:
 
 
 @small
-def _earnings(offers: Array, seat: Record, service: Record, smooth: bool) -> float:
+def _queue_profit(sources: Array, replica: Record, service: Record, smooth: bool) -> float:
     """The formula at the top of this file."""
-    if seat["cap"] == 0.0:
+    if replica["cap"] == 0.0:
         return 0.0
-    rate, width = seat["rate"], service["width"]
-    level = seat["level"] = min(max(_level(offers, seat, service), 1e-100), 1e100)
-    load, steep = min(max(rate - math.sqrt(rate / level), 0.0), seat["cap"]), 1.0 / width
-    earnings = load * max(level - 1.0 / max(rate - load, service["epsilon"]), 0.0)
-    for index in range(len(offers)):
-        margin = offers[index]["value"] - level
-        part = _part(margin, steep)
-        rounded = part * (margin + 0.5 * width * (1.0 - part))
-        earnings += offers[index]["tasks"] * (rounded if smooth else max(margin, 0.0))
-    return float(earnings)
+    rate, width = replica["rate"], service["width"]
+    level = replica["level"] = min(max(_find_level(sources, replica, service), 1e-100), 1e100)
+    load, steepness = load_at_price(rate, level, replica["cap"]), 1.0 / width
+    profit = load * max(level - 1.0 / max(rate - load, service["epsilon"]), 0.0)
+    for index in range(len(sources)):
+        margin = sources[index]["net_price"] - level
+        taken = _taken_share(margin, steepness)
+        rounded = taken * (margin + 0.5 * width * (1.0 - taken))
+        profit += sources[index]["tasks"] * (rounded if smooth else max(margin, 0.0))
+    return float(profit)
 
 
 @small
-def _weight(shortfall: float, blur: Blur) -> float:
-    """The soft weight of an option that gains `shortfall` less than the best."""
-    return math.exp(-shortfall / blur.softness) if shortfall > 0.0 else 1.0
+def _soft_weight(shortfall: float, smoothing: Smoothing) -> float:
+    """The softmax weight of an option that earns `shortfall` less than the best."""
+    return math.exp(-shortfall / smoothing.temperature) if shortfall > 0.0 else 1.0
 
 
 @small
-def _rank(market: Market, node: int, mode: int) -> int:
-    """List a mode's free seats in `slots` by falling gain, with running sums. Returns how many."""
-    seats, slots, count = market.seats[mode], market.slots, 0
-    for service in range(len(seats)):
-        if market.keep[mode, service] and not market.need[node, service]:
-            at = count
-            while at > 0 and seats[slots[at - 1]["service"]]["gain"] < seats[service]["gain"]:
-                slots[at]["service"] = slots[at - 1]["service"]
+def _rank(data: DualData, node: int, mode: int) -> int:
+    """List a mode's free replicas by falling profit, with running sums. Returns their number."""
+    replicas, search, count = data.replicas[mode], data.search, 0
+    for service in range(len(replicas)):
+        if data.usable[mode, service] and not data.required[node, service]:
+            at, profit = count, replicas[service]["profit"]
+            while at > 0 and replicas[search[at - 1]["service"]]["profit"] < profit:
+                search[at]["service"] = search[at - 1]["service"]
                 at -= 1
-            slots[at]["service"] = service
+            search[at]["service"] = service
             count += 1
     for at in range(count):
-        slots[at + 1]["sum"] = slots[at]["sum"] + seats[slots[at]["service"]]["gain"]
+        search[at + 1]["sum"] = search[at]["sum"] + replicas[search[at]["service"]]["profit"]
     return count
 
 
 @small
-def _count_set(market: Market, mode: int, picks: int, gain: float, blur: Blur) -> None:
-    """Add the set picked in `slots` to its mode's soft maximum."""
-    option, seats, slots = market.modes[mode], market.seats[mode], market.slots
-    if gain > option["best"] and option["total"] > 0.0:
-        shrink = _weight(gain - option["best"], blur)
+def _count_set(data: DualData, mode: int, picks: int, profit: float, smoothing: Smoothing) -> None:
+    """Add the set picked in `search` to its mode's log-sum-exp."""
+    option, replicas, search = data.modes[mode], data.replicas[mode], data.search
+    if profit > option["best"] and option["total"] > 0.0:
+        shrink = _soft_weight(profit - option["best"], smoothing)
         option["total"] *= shrink
-        for service in range(len(seats)):
-            seats[service]["share"] *= shrink
-    option["best"] = max(option["best"], gain)
-    weight = _weight(option["best"] - gain, blur)
+        for service in range(len(replicas)):
+            replicas[service]["share"] *= shrink
+    option["best"] = max(option["best"], profit)
+    weight = _soft_weight(option["best"] - profit, smoothing)
     option["total"] += weight
     for index in range(picks):
-        seat = seats[slots[slots[index]["pick"]]["service"]]
-        seat["share"] += weight
-        seat["best"] = max(seat["best"], gain)
+        replica = replicas[search[search[index]["pick"]]["service"]]
+        replica["share"] += weight
+        replica["best"] = max(replica["best"], profit)
 
 
 @small
-def _fill(market: Market, node: int, mode: int, rival: float, blur: Blur) -> None:
-    """Search a mode's sets that fit, depth first. Another of the node's options gains `rival`."""
-    option, seats, slots = market.modes[mode], market.seats[mode], market.slots
-    picks, room, base = option["size"], market.sites[node]["room"], 0.0
+def _search_sets(data: DualData, node: int, mode: int, rival: float, smoothing: Smoothing) -> None:
+    """Search a mode's sets that fit, depth first. Another of the node's options earns `rival`."""
+    option, replicas, search = data.modes[mode], data.replicas[mode], data.search
+    picks, room, base = option["size"], data.servers[node]["room"], 0.0
     option["best"], option["total"] = -math.inf, 0.0
-    for service in range(len(seats)):
-        seats[service]["share"], seats[service]["best"] = 0.0, -math.inf
-        if market.need[node, service]:
-            picks, base = picks - 1, base + seats[service]["gain"]
-            room -= market.services[service]["size"] if market.keep[mode, service] else math.inf
+    for service in range(len(replicas)):
+        replicas[service]["share"], replicas[service]["best"] = 0.0, -math.inf
+        if data.required[node, service]:
+            picks, base = picks - 1, base + replicas[service]["profit"]
+            room -= data.services[service]["size"] if data.usable[mode, service] else math.inf
     if picks < 0 or room < 0.0:
         return
-    count, depth, at, gain = _rank(market, node, mode), 0, 0, base
-    modes = market.sites[node]["last_mode"] - market.sites[node]["first_mode"]
+    count, depth, at, profit = _rank(data, node, mode), 0, 0, base
+    modes = data.servers[node]["last_mode"] - data.servers[node]["first_mode"]
     for _ in range(_MOST_STEPS // modes + 4 * count):
-        left, least = picks - depth, max(rival, option["best"]) - blur.window
+        left, least = picks - depth, max(rival, option["best"]) - smoothing.window
         if left == 0:
-            _count_set(market, mode, picks, gain, blur)
-        elif at + left <= count and gain + slots[at + left]["sum"] - slots[at]["sum"] >= least:
-            size = market.services[slots[at]["service"]]["size"]
-            if size + market.smallest[left - 1] <= room:
-                slots[depth]["pick"], slots[depth]["gain"], slots[depth]["room"] = at, gain, room
+            _count_set(data, mode, picks, profit, smoothing)
+        elif at + left <= count and profit + search[at + left]["sum"] - search[at]["sum"] >= least:
+            size = data.services[search[at]["service"]]["size"]
+            if size + data.smallest[left - 1] <= room:
+                search[depth]["pick"] = at
+                search[depth]["profit"] = profit
+                search[depth]["room"] = room
                 depth, room = depth + 1, room - size
-                gain += seats[slots[at]["service"]]["gain"]
+                profit += replicas[search[at]["service"]]["profit"]
             at += 1
             continue
         if depth == 0:
             break
         depth -= 1
-        at, gain, room = slots[depth]["pick"] + 1, slots[depth]["gain"], slots[depth]["room"]
-    else:  # too many sets: none gains more than the best seats do, whether they fit or not
+        at, profit, room = search[depth]["pick"] + 1, search[depth]["profit"], search[depth]["room"]
+    else:  # too many sets: none earns more than the best replicas do, whether they fit or not
         for index in range(picks):
-            slots[index]["pick"] = index
-        _count_set(market, mode, picks, base + slots[picks]["sum"], blur)
+            search[index]["pick"] = index
+        _count_set(data, mode, picks, base + search[picks]["sum"], smoothing)
         for at in range(count):
-            seats[slots[at]["service"]]["best"] = option["best"]
-    for service in range(len(seats)):
-        if market.need[node, service]:
-            seats[service]["share"], seats[service]["best"] = option["total"], option["best"]
+            replicas[search[at]["service"]]["best"] = option["best"]
+    for service in range(len(replicas)):
+        if data.required[node, service]:
+            replicas[service]["share"], replicas[service]["best"] = option["total"], option["best"]
 
 
 @small
-def _choose(market: Market, node: int, blur: Blur) -> float:
-    """Set a node's best gain and its seats' shares. Returns the soft maximum of its gain."""
-    site, best, total = market.sites[node], 0.0, 1.0  # of caching nothing
-    for service in range(len(market.services)):
-        if market.need[node, service]:
+def _best_option(data: DualData, node: int, smoothing: Smoothing) -> float:
+    """Set a node's best profit and its replicas' shares. Returns its smoothed profit."""
+    server, best, total = data.servers[node], 0.0, 1.0  # of caching nothing
+    for service in range(len(data.services)):
+        if data.required[node, service]:
             best, total = -math.inf, 0.0
-    for mode in range(site["first_mode"], site["last_mode"]):
-        _fill(market, node, mode, best, blur)
-        option = market.modes[mode]
+    for mode in range(server["first_mode"], server["last_mode"]):
+        _search_sets(data, node, mode, best, smoothing)
+        option = data.modes[mode]
         if option["total"] > 0.0:
-            total *= _weight(option["best"] - best, blur)
-            total += option["total"] * _weight(best - option["best"], blur)
+            total *= _soft_weight(option["best"] - best, smoothing)
+            total += option["total"] * _soft_weight(best - option["best"], smoothing)
             best = max(best, option["best"])
-    site["gain"] = best
+    server["profit"] = best
     if total == 0.0:
         return -math.inf
-    for mode in range(site["first_mode"], site["last_mode"]):
-        weight = _weight(best - market.modes[mode]["best"], blur) / total
-        for service in range(len(market.services)):
-            market.seats[mode, service]["share"] *= weight
-    return best + blur.softness * math.log(total)
+    for mode in range(server["first_mode"], server["last_mode"]):
+        weight = _soft_weight(best - data.modes[mode]["best"], smoothing) / total
+        for service in range(len(data.services)):
+            data.replicas[mode, service]["share"] *= weight
+    return best + smoothing.temperature * math.log(total)
 
 
 @helper
-def evaluate(market: Market, price: Array, unmet: Array, blur: Blur) -> float:
-    """The (S, N) prices' worth less all sites' gains: infinite if some node has no set left.
+def evaluate(data: DualData, price: Array, gradient: Array, smoothing: Smoothing) -> float:
+    """Evaluate the dual function.
 
-    `unmet` becomes the slope of that, which is each source's weighted tasks that nobody buys.
+    Args:
+        data: The scenario. Its levels, profits and shares are written.
+        price: (S, N) the price of each node's tasks, in seconds.
+        gradient: (S, N) written with the gradient: each source's weighted tasks that nobody takes.
+        smoothing: How the function is smoothed.
+
+    Returns:
+        The demand's value at the prices, less all servers' profits. It is infinite if some node
+        has no set left.
     """
-    nodes, value = len(market.need), 0.0
-    for service, terms in enumerate(market.services):
+    nodes, value = len(data.required), 0.0
+    for service, terms in enumerate(data.services):
         for node in range(nodes):
-            unmet[service, node] = market.arrivals[service, node] * terms["weight"]
-            value += unmet[service, node] * price[service, node]
-    for node, site in enumerate(market.sites):
-        offers = market.offers[: site["last"] - site["first"]]
-        for service, terms in enumerate(market.services):
+            gradient[service, node] = data.arrivals[service, node] * terms["weight"]
+            value += gradient[service, node] * price[service, node]
+    for node, server in enumerate(data.servers):
+        sources = data.sources[: server["last"] - server["first"]]
+        for service, terms in enumerate(data.services):
             listed = False
-            for mode in range(site["first_mode"], site["last_mode"]):
-                if market.keep[mode, service]:
+            for mode in range(server["first_mode"], server["last_mode"]):
+                if data.usable[mode, service]:
                     if not listed:
-                        _list_offers(market, price, node, service)
+                        _list_sources(data, price, node, service)
                     listed = True
-                    seat = market.seats[mode, service]
-                    earnings = _earnings(offers, seat, terms, blur.softness > 0.0)
-                    seat["gain"] = earnings * terms["weight"] * market.modes[mode]["scale"]
-                    value -= seat["gain"] * (node == nodes)
+                    replica = data.replicas[mode, service]
+                    profit = _queue_profit(sources, replica, terms, smoothing.temperature > 0.0)
+                    replica["profit"] = profit * terms["weight"] * data.modes[mode]["scale"]
+                    value -= replica["profit"] * (node == nodes)
         if node < nodes:
-            value -= _choose(market, node, blur)
-        for mode in range(site["first_mode"], site["last_mode"]):
-            for service, terms in enumerate(market.services):
-                seat = market.seats[mode, service]
-                if seat["share"] > 1e-7 and seat["cap"] > 0.0:
-                    weight = seat["share"] * terms["weight"] * market.modes[mode]["scale"]
-                    steep = 1.0 / terms["width"]
-                    _list_offers(market, price, node, service)
-                    for index, offer in enumerate(offers):
-                        bought = offer["tasks"] * _part(offer["value"] - seat["level"], steep)
-                        unmet[service, market.members[site["first"] + index]] -= weight * bought
+            value -= _best_option(data, node, smoothing)
+        for mode in range(server["first_mode"], server["last_mode"]):
+            for service, terms in enumerate(data.services):
+                replica = data.replicas[mode, service]
+                if replica["share"] > 1e-7 and replica["cap"] > 0.0:
+                    weight = replica["share"] * terms["weight"] * data.modes[mode]["scale"]
+                    steepness = 1.0 / terms["width"]
+                    _list_sources(data, price, node, service)
+                    for index, source in enumerate(sources):
+                        margin = source["net_price"] - replica["level"]
+                        taken = source["tasks"] * _taken_share(margin, steepness)
+                        gradient[service, data.members[server["first"] + index]] -= weight * taken
     return value

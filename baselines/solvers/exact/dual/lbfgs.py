@@ -1,7 +1,8 @@
-"""Raising a market's smoothed bound by L-BFGS.
+"""Maximise the smoothed `dual_function` by L-BFGS, with the prices projected onto their limits.
 
-It is compiled because a tree calls it thousands of times, and a step of SciPy's costs several
-evaluations of a small market.
+The direction comes from the two-loop recursion, with a diagonal preconditioner, and the step from
+a line search on Wolfe's conditions. It is compiled because branch and bound calls it thousands of
+times, and one step of SciPy's takes as long as several evaluations of a small network.
 """
 
 from __future__ import annotations
@@ -11,30 +12,42 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.solvers.exact.dual.dual_function import Blur, Market, evaluate
-from mec_env.compiled import Array, helper, kernel
+from baselines.solvers.batches import batches
+from baselines.solvers.exact.dual.dual_function import DualData, Smoothing, evaluate
+from mec_env.compiled import Array, helper, kernel, record
 
 _MEMORY = 8
+# value: at `price`. slope: along `direction`. scale: of the preconditioner. stored: how many pairs.
+# length: of the step to try, which lies between a `short` and a `long` one; 0 tries `price` itself.
+_SCALARS = record(floats="value slope scale length short long", integers="stored")
 
 
-class Climb(NamedTuple):
-    """The ascent's arrays."""
+class LbfgsState(NamedTuple):
+    """The arrays of L-BFGS. The caller sets `price` and `preconditioner`."""
 
     price: Array  # (S, N) where it starts, and where it ends
-    trial: Array  # (S, N)
-    unmet: Array  # (S, N) the slope at `trial`
-    slope: Array  # (S, N) at `price`
-    stride: Array  # (S, N) a guess at one over the curvature
+    gradient: Array  # (S, N) at `price`
+    trial: Array  # (S, N) the prices that the line search is trying
+    trial_gradient: Array  # (S, N)
+    preconditioner: Array  # (S, N) a guess at one over the curvature; 0 fixes a price
     direction: Array  # (S, N)
     steps: Array  # (_MEMORY, S, N) the last changes of price
-    drops: Array  # (_MEMORY, S, N) and of slope, negated
-    products: Array  # (_MEMORY, 2) each step times its drop, and scratch
+    changes: Array  # (_MEMORY, S, N) and of the gradient, negated
+    products: Array  # (_MEMORY, 2) each step times its change, and scratch
+    scalars: Array  # (1,) _SCALARS
 
 
-def new_climb(shape: tuple[int, ...]) -> Climb:
-    """The arrays for prices of some shape."""
+def new_lbfgs_state(shape: tuple[int, ...]) -> LbfgsState:
+    """Allocate the arrays.
+
+    Args:
+        shape: That of the prices, (S, N).
+
+    Returns:
+        The state, all zeros.
+    """
     shapes = *[shape] * 6, *[(_MEMORY, *shape)] * 2, (_MEMORY, 2)
-    return Climb._make(map(np.zeros, shapes))
+    return LbfgsState._make([*map(np.zeros, shapes), np.zeros(1, _SCALARS)])
 
 
 @helper
@@ -46,83 +59,124 @@ def _dot(one: Array, two: Array) -> float:
 
 
 @helper
-def _mix(into: Array, one: Array, factor: float, two: Array) -> None:
+def _add_scaled(into: Array, one: Array, factor: float, two: Array) -> None:
+    """into = one + factor * two. A factor of 0 copies."""
     for index in range(into.size):
         into.flat[index] = one.flat[index] + factor * two.flat[index]
 
 
 @helper
-def _aim(climb: Climb, stored: int, scale: float) -> None:
+def _set_direction(state: LbfgsState) -> None:
     """The two-loop recursion."""
-    direction, products = climb.direction, climb.products
-    _mix(direction, climb.slope, 0.0, climb.slope)
+    direction, products, stored = state.direction, state.products, state.scalars[0]["stored"]
+    scale = state.scalars[0]["scale"]
+    _add_scaled(direction, state.gradient, 0.0, state.gradient)
     for age in range(min(stored, _MEMORY)):
         at = (stored - 1 - age) % _MEMORY
-        products[at, 1] = _dot(climb.steps[at], direction) / products[at, 0]
-        _mix(direction, direction, -products[at, 1], climb.drops[at])
+        products[at, 1] = _dot(state.steps[at], direction) / products[at, 0]
+        _add_scaled(direction, direction, -products[at, 1], state.changes[at])
     for index in range(direction.size):
-        direction.flat[index] *= scale * climb.stride.flat[index]
+        direction.flat[index] *= scale * state.preconditioner.flat[index]
     for age in range(min(stored, _MEMORY) - 1, -1, -1):
         at = (stored - 1 - age) % _MEMORY
-        factor = products[at, 1] - _dot(climb.drops[at], direction) / products[at, 0]
-        _mix(direction, direction, factor, climb.steps[at])
+        factor = products[at, 1] - _dot(state.changes[at], direction) / products[at, 0]
+        _add_scaled(direction, direction, factor, state.steps[at])
     for index in range(direction.size):
-        direction.flat[index] *= climb.slope.flat[index] != 0.0
+        direction.flat[index] *= state.gradient.flat[index] != 0.0
 
 
 @helper
-def _try(market: Market, climb: Climb, length: float, blur: Blur) -> float:
-    """Evaluate a step, held within the prices' limits. A price at its limit has no slope."""
-    trial, unmet = climb.trial, climb.unmet
-    for service, record in enumerate(market.services):
+def _try_step(data: DualData, state: LbfgsState, length: float, smoothing: Smoothing) -> float:
+    """Evaluate a step, held within the prices' limits. A price at its limit has no gradient."""
+    trial, gradient = state.trial, state.trial_gradient
+    for service, terms in enumerate(data.services):
         for node in range(trial.shape[1]):
-            step = length * climb.direction[service, node] if length else 0.0
-            price = climb.price[service, node] + step
-            trial[service, node] = min(price, record["ceiling"]) if price > 0.0 else 0.0
-    value = evaluate(market, trial, unmet, blur)
-    for service, record in enumerate(market.services):
+            step = length * state.direction[service, node] if length else 0.0
+            price = state.price[service, node] + step
+            trial[service, node] = min(price, terms["ceiling"]) if price > 0.0 else 0.0
+    value = evaluate(data, trial, gradient, smoothing)
+    for service, terms in enumerate(data.services):
         for node in range(trial.shape[1]):
-            if trial[service, node] == (record["ceiling"] if unmet[service, node] > 0.0 else 0.0):
-                unmet[service, node] = 0.0
+            if trial[service, node] == (terms["ceiling"] if gradient[service, node] > 0.0 else 0.0):
+                gradient[service, node] = 0.0
     return value
+
+
+@helper
+def _store_pair(state: LbfgsState) -> None:
+    """Remember the step to `trial` and its change of gradient. Without curvature, forget all."""
+    scalars = state.scalars[0]
+    at = scalars["stored"] % _MEMORY
+    step, change = state.steps[at], state.changes[at]
+    _add_scaled(step, state.trial, -1.0, state.price)
+    _add_scaled(change, state.gradient, -1.0, state.trial_gradient)
+    state.products[at, 0], norm = _dot(step, change), 0.0
+    for index in range(step.size):
+        change.flat[index] *= step.flat[index] != 0.0
+        norm += state.preconditioner.flat[index] * change.flat[index] ** 2
+    if state.products[at, 0] > 0.0 and norm > 0.0:
+        scalars["scale"] = state.products[at, 0] / norm
+        scalars["stored"] += 1
+    else:
+        scalars["stored"] = 0
 
 
 @kernel
-def ascend(market: Market, climb: Climb, blur: Blur, evaluations: int, enough: float) -> float:
-    """Move `climb.price` uphill until the value is `enough`. Returns the value there."""
-    value, rise, scale, stored = -math.inf, 0.0, 1.0, 0
-    length, short, long = 0.0, 0.0, math.inf
+def _iterate(
+    data: DualData, state: LbfgsState, smoothing: Smoothing, evaluations: int, enough: float
+) -> bool:
+    """Go on for so many evaluations. Returns whether it has converged, or reached `enough`."""
+    line = state.scalars[0]
     for _ in range(evaluations):
-        reached = _try(market, climb, length, blur)
-        steep = long == math.inf and _dot(climb.unmet, climb.direction) > 0.9 * rise
-        if length > 0.0 and not reached > value + 1e-4 * length * rise:  # Wolfe's two conditions
-            long = length
-        elif length > 0.0 and steep and reached < enough:
-            short = length
-        else:
-            at = stored % _MEMORY
+        length = line["length"]
+        reached = _try_step(data, state, length, smoothing)
+        steep = _dot(state.trial_gradient, state.direction) > 0.9 * line["slope"]
+        if length > 0.0 and not reached > line["value"] + 1e-4 * length * line["slope"]:
+            line["long"] = length
+        elif length > 0.0 and line["long"] == math.inf and steep and reached < enough:
+            line["short"] = length
+        else:  # the step is taken
             if length > 0.0:
-                _mix(climb.steps[at], climb.trial, -1.0, climb.price)
-                _mix(climb.drops[at], climb.slope, -1.0, climb.unmet)
-                climb.products[at, 0], bend = _dot(climb.steps[at], climb.drops[at]), 0.0
-                for index in range(climb.stride.size):
-                    climb.drops[at].flat[index] *= climb.steps[at].flat[index] != 0.0
-                    bend += climb.stride.flat[index] * climb.drops[at].flat[index] ** 2
-                curved = climb.products[at, 0] > 0.0 and bend > 0.0
-                scale, stored = (climb.products[at, 0] / bend, stored + 1) if curved else (scale, 0)
-            _mix(climb.price, climb.trial, 0.0, climb.trial)
-            _mix(climb.slope, climb.unmet, 0.0, climb.unmet)
-            value = reached
-            if not value < enough:
-                break
-            _aim(climb, stored, scale)
-            rise, length, short, long = _dot(climb.slope, climb.direction), 1.0, 0.0, math.inf
-            if not 1e-12 * abs(value) < rise < math.inf:
-                break
+                _store_pair(state)
+            _add_scaled(state.price, state.trial, 0.0, state.trial)
+            _add_scaled(state.gradient, state.trial_gradient, 0.0, state.trial_gradient)
+            line["value"] = reached
+            if not reached < enough:
+                return True
+            _set_direction(state)
+            line["slope"] = _dot(state.gradient, state.direction)
+            line["length"], line["short"], line["long"] = 1.0, 0.0, math.inf
+            if not 1e-12 * abs(reached) < line["slope"] < math.inf:
+                return True
             continue
-        length = 4.0 * length if long == math.inf else short + 0.3 * (long - short)
-        if long - short < 1e-6:
-            if stored == 0:
-                break
-            value, stored, length = -math.inf, 0, 0.0
-    return value
+        short, long = line["short"], line["long"]
+        line["length"] = 4.0 * length if long == math.inf else short + 0.3 * (long - short)
+        if long - short < 1e-6:  # the line search has failed: start again with no memory
+            if line["stored"] == 0:
+                return True
+            line["value"], line["stored"], line["length"] = -math.inf, 0, 0.0
+    return False
+
+
+def maximise(
+    data: DualData, state: LbfgsState, smoothing: Smoothing, evaluations: int, enough: float
+) -> float:
+    """Move `state.price` uphill.
+
+    Args:
+        data: The dual function. It is left with the profits and shares of the last evaluation.
+        state: The first prices and the preconditioner.
+        smoothing: How the function is evaluated.
+        evaluations: The most evaluations. One only evaluates the first prices.
+        enough: A value at which to stop.
+
+    Returns:
+        The function's value at the last prices.
+    """
+    line = state.scalars[0]
+    line["value"], line["scale"], line["length"], line["stored"] = -math.inf, 1.0, 0.0, 0
+    # An evaluation can take a third of a millisecond for each node.
+    for first, last in batches(evaluations, size=1 + 2_000 // len(data.servers)):
+        if _iterate(data, state, smoothing, last - first, enough):
+            break
+    return float(line["value"])

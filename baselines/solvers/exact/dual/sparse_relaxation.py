@@ -1,150 +1,212 @@
-"""A bound for sparse networks: a price for each node's tasks of each service."""
+"""The Lagrangian relaxation for sparse networks: a price for each service at each node.
+
+One price for a service lets any node serve any task, which is far from true with few links. Here
+the constraint that each node's own tasks are served gets a price. `dual_function` evaluates the
+bound and `lbfgs` maximises it. This module sets them up for a subproblem of `branch_and_bound`,
+and drops the replicas whose reduced cost exceeds the gap (reduced-cost fixing).
+"""
 
 from __future__ import annotations
 
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
 
 from baselines.solvers.exact.dual.dual_function import (
     MODE,
-    OFFER,
-    SEAT,
+    REPLICA,
+    SERVER,
     SERVICE,
-    SITE,
-    SLOT,
-    Blur,
-    Market,
+    SET_SEARCH,
+    SOURCE,
+    DualData,
+    Smoothing,
 )
-from baselines.solvers.exact.dual.lbfgs import ascend, new_climb
-from baselines.solvers.exact.node_modes import SHORTFALL, Integers, Modes, can_list
+from baselines.solvers.exact.dual.lbfgs import maximise, new_lbfgs_state
+from baselines.solvers.exact.node_modes import SHORTFALL, Integers, Modes, modes_are_exact
 from mec_env import Scenario
 from mec_env.checks import Flags, Floats
+from mec_env.compiled import clock
 from mec_env.formulas import cloud_caps, cloud_prices, overload_costs, per_task, room_of
 
-EITHER, SERVED, OVERLOADED = range(3)  # a service's fate
+UNDECIDED, SERVED, OVERLOADED = range(3)  # a service's status in a subproblem
 # An overloaded service pays for its unserved tasks alone, so its delays are made this much smaller.
 _DISCOUNT = 1e9
 
 
-class Part(NamedTuple):
+class Subproblem(NamedTuple):
     """Some of the placements, a bound on them, and the prices that it came from."""
 
     bound: float
-    keep: Flags  # (M, S) the seats that they may use
-    need: Flags  # (N, S) what they all cache
-    fate: Integers  # (S,)
+    usable: Flags  # (M, S) the replicas that they may use
+    required: Flags  # (N, S) what they all cache
+    status: Integers  # (S,) whether they overload each service
     price: Floats  # (S, N)
 
 
-def is_local(scenario: Scenario) -> bool:
-    """Whether tasks are held to the links of a network in which not all nodes are linked."""
+def links_limit_routing(scenario: Scenario) -> bool:
+    """Check whether this relaxation is stronger than the pooled one.
+
+    Args:
+        scenario: The instance.
+
+    Returns:
+        True with no links, and under exact routing on listed links.
+    """
     if isinstance(scenario.links, str):
         return scenario.links == "none"
     return scenario.routing == "exact"
 
 
-def market_of(scenario: Scenario, modes: Modes) -> Market:
-    """The arrays of a scenario, with the cloud as one more site that reaches every node."""
+def _dual_data(scenario: Scenario, modes: Modes) -> DualData:
+    """The arrays of a scenario, with the cloud as one more server that reaches every node."""
     (nodes, count), links = scenario.shape, scenario.neighbours
-    sites, services = np.zeros(nodes + 1, SITE), np.zeros(count, SERVICE)
-    sites["room"][:-1] = room_of(scenario) * (1 + 1e-12)  # sizes are added in another order here
-    sites["toll"][:-1] = scenario.lan_delay_s
-    sites["first"] = np.append(links.first, len(links.members))
-    sites["last"] = np.append(links.last, len(links.members) + nodes)
+    servers, services = np.zeros(nodes + 1, SERVER), np.zeros(count, SERVICE)
+    servers["room"][:-1] = room_of(scenario) * (1 + 1e-12)  # sizes are added in another order here
+    servers["delay"][:-1] = scenario.lan_delay_s
+    servers["first"] = np.append(links.first, len(links.members))
+    servers["last"] = np.append(links.last, len(links.members) + nodes)
     edges = np.searchsorted(np.append(modes.node, nodes), np.arange(nodes + 2))
-    sites["first_mode"], sites["last_mode"] = edges[:-1], edges[1:]
-    services["size"], services["toll"] = scenario.service_storage_gb, cloud_prices(scenario)
+    servers["first_mode"], servers["last_mode"] = edges[:-1], edges[1:]
+    services["size"], services["cloud_price"] = scenario.service_storage_gb, cloud_prices(scenario)
     services["epsilon"] = scenario.epsilon
-    records, seats = np.zeros(edges[-1], MODE), np.zeros((edges[-1], count), SEAT)
+    records, replicas = np.zeros(edges[-1], MODE), np.zeros((edges[-1], count), REPLICA)
     records["scale"], records["size"][:-1] = np.append(modes.scale, 1.0), modes.size
-    seats["rate"] = np.vstack([modes.rate, scenario.cloud_rate])
-    seats["cap"] = np.vstack([modes.cap, cloud_caps(scenario)])
-    seats["level"], seats["share"] = 1.0, 1.0
-    return Market(
-        sites,
+    replicas["rate"] = np.vstack([modes.rate, scenario.cloud_rate])
+    replicas["cap"] = np.vstack([modes.cap, cloud_caps(scenario)])
+    replicas["level"], replicas["share"] = 1.0, 1.0
+    return DualData(
+        servers,
         np.append(links.members, np.arange(nodes)),
         services,
         records,
-        seats,
+        replicas,
         scenario.arrivals.T.copy(),
         np.append(0.0, np.cumsum(np.sort(services["size"]))),
-        np.ones(seats.shape, np.bool_),
+        np.ones(replicas.shape, np.bool_),
         np.zeros(scenario.shape, np.bool_),
-        np.zeros(nodes, OFFER),
-        np.zeros(count + 1, SLOT),
+        np.zeros(nodes, SOURCE),
+        np.zeros(count + 1, SET_SEARCH),
     )
 
 
-class LocalDual:
-    """Bounds parts of the placements, all but those that cost `cutoff` or more."""
+class SparseRelaxation:
+    """The bound on a scenario's subproblems.
+
+    Args:
+        scenario: The instance.
+        modes: Its nodes' modes.
+
+    Attributes:
+        shares: (M, S) the fractional solution of the subproblem that was bounded last.
+    """
 
     def __init__(self, scenario: Scenario, modes: Modes) -> None:
-        self.penalty, self.each = overload_costs(scenario), per_task(scenario)
-        self.listed = can_list(scenario)  # if not, no seat stands for a placement's own
-        self._open(market_of(scenario, modes), modes)
+        self.penalty, self.task_weight = overload_costs(scenario), per_task(scenario)
+        self.can_drop = modes_are_exact(scenario)  # stand-ins are no placement's own replicas
+        self._load(_dual_data(scenario, modes), modes)
 
-    def _open(self, market: Market, modes: Modes) -> None:
-        self.market, self.modes, self.climb = market, modes, new_climb(market.arrivals.shape)
-        self.portion = market.arrivals * self.each[:, None]  # of its service's demand
-        self.sparsity = (self.portion > 0) / np.maximum(self.portion, 1e-30)
-        self.offset, self.ceiling = 0.0, np.full(len(self.each), np.inf)  # of bounds, and prices
-        self.shares = np.zeros(modes.allowed.shape)  # each seat's, in the last part that was raised
+    def _load(self, data: DualData, modes: Modes) -> None:
+        self.data, self.modes, self.lbfgs = data, modes, new_lbfgs_state(data.arrivals.shape)
+        self.demand_share = data.arrivals * self.task_weight[:, None]  # of its service's demand
+        self.preconditioner = (self.demand_share > 0) / np.maximum(self.demand_share, 1e-30)
+        self.offset = 0.0  # added to every bound
+        self.ceiling = np.full(len(self.task_weight), np.inf)  # of the prices
+        self.shares = np.zeros(modes.allowed.shape)
 
-    def held(self, part: Part) -> Floats:
-        """(S,) the share of each demand whose price is held down by a possible overload."""
-        held = (part.price >= 0.99 * self.penalty[:, None]) & (part.fate == EITHER)[:, None]
-        return np.asarray((self.portion * held).sum(axis=1))
+    def capped_shares(self, subproblem: Subproblem) -> Floats:
+        """Find where doubt about an overload caps the prices, and so weakens the bound.
 
-    def whole(self, price: Floats) -> Part:
-        """All placements, at one price for each service."""
-        need, fate = np.zeros_like(self.market.need), np.full(len(price), EITHER)
-        return Part(0.0, self.modes.allowed, need, fate, price[:, None] * (self.portion > 0))
+        Args:
+            subproblem: One that has been bounded.
 
-    def raised(self, part: Part, cutoff: float, blur: float, evaluations: int) -> Part:
-        """Improve a part's prices and bound, and drop the seats that would lift it to `cutoff`.
-
-        Smoothing costs the bound about `blur`.
+        Returns:
+            (S,) the share of each demand whose price is at the cost of an overload.
         """
-        market, climb, services = self.market, self.climb, self.market.services
-        market.keep[:-1], market.need[:] = part.keep, part.need
-        overloaded = part.fate == OVERLOADED
+        capped = subproblem.price >= 0.99 * self.penalty[:, None]
+        capped &= (subproblem.status == UNDECIDED)[:, None]
+        return np.asarray((self.demand_share * capped).sum(axis=1))
+
+    def root(self, price: Floats) -> Subproblem:
+        """Make the subproblem of all placements.
+
+        Args:
+            price: (S,) the first price of each service.
+
+        Returns:
+            The subproblem, with a bound of 0.
+        """
+        required, status = np.zeros_like(self.data.required), np.full(len(price), UNDECIDED)
+        prices = price[:, None] * (self.demand_share > 0)
+        return Subproblem(0.0, self.modes.allowed, required, status, prices)
+
+    def ascend(
+        self, subproblem: Subproblem, cutoff: float, smoothing: float, evaluations: int
+    ) -> Subproblem:
+        """Improve a subproblem's prices by one run of L-BFGS.
+
+        Args:
+            subproblem: Its prices are the start.
+            cutoff: Placements that cost this much or more are of no interest.
+            smoothing: About how much of the bound the smoothing may cost.
+            evaluations: The most evaluations of the dual function.
+
+        Returns:
+            The subproblem with the new prices and their unsmoothed bound, and without the replicas
+            whose use would lift that bound to the cutoff.
+        """
+        data, lbfgs, services = self.data, self.lbfgs, self.data.services
+        data.usable[:-1], data.required[:] = subproblem.usable, subproblem.required
+        nodes, overloaded = len(data.required), subproblem.status == OVERLOADED
         unit = np.where(overloaded, _DISCOUNT, 1.0)
         penalties = self.offset + self.penalty @ overloaded * (1 - 1 / _DISCOUNT)
-        mean = np.maximum((part.price * self.portion).sum(axis=1), 1e-6 * blur)
-        width = np.minimum(10 * blur / len(mean), mean / 2)
-        services["weight"], services["width"] = self.each / unit, width * unit
-        ceiling = self.penalty * np.where(part.fate == SERVED, 1e6, unit)
+        mean = np.maximum((subproblem.price * self.demand_share).sum(axis=1), 1e-6 * smoothing)
+        width = np.minimum(10 * smoothing / len(mean), mean / 2)
+        services["weight"], services["width"] = self.task_weight / unit, width * unit
+        ceiling = self.penalty * np.where(subproblem.status == SERVED, 1e6, unit)
         services["ceiling"] = np.minimum(ceiling, self.ceiling)
-        climb.price[:] = part.price * unit[:, None]
-        climb.stride[:] = self.sparsity * (width * unit**2)[:, None]
-        softness = blur / len(part.need)
+        lbfgs.price[:] = subproblem.price * unit[:, None]
+        lbfgs.preconditioner[:] = self.preconditioner * (width * unit**2)[:, None]
+        temperature = smoothing / nodes
         enough = cutoff - penalties
-        smooth = ascend(market, climb, Blur(softness, 10 * softness), evaluations, enough)
-        self.shares = market.seats["share"][:-1].copy()
-        price = climb.price / unit[:, None]
+        smoothed = Smoothing(temperature, 10 * temperature)
+        value = maximise(data, lbfgs, smoothed, evaluations, enough)
+        self.shares = data.replicas["share"][:-1].copy()
+        price = lbfgs.price / unit[:, None]
 
-        window = enough - smooth if smooth < enough else 0.0  # smoothing only lowers the bound
-        if window * len(part.need) >= 3 * cutoff:  # nearly every set would be searched, and kept
+        window = enough - value if value < enough else 0.0  # smoothing only lowers the bound
+        if window * nodes >= 3 * cutoff:  # nearly every set would be searched, and kept
             window = 0.0
-        bound = penalties + ascend(market, climb, Blur(0.0, window), 1, -math.inf)
+        bound = penalties + maximise(data, lbfgs, Smoothing(0.0, window), 1, -math.inf)
         if bound == math.inf:
-            return part._replace(bound=bound)
-        gain = market.sites["gain"]
-        bound -= SHORTFALL * (price.max(axis=1).sum() + gain.sum())
-        surcharge = np.minimum(gain[self.modes.node, None] - market.seats["best"][:-1], window)
-        keep = part.keep & ~((bound + surcharge >= cutoff) & self.listed)
-        return Part(max(part.bound, float(bound)), keep, part.need, part.fate, price)
+            return subproblem._replace(bound=bound)
+        profit = data.servers["profit"]
+        bound -= SHORTFALL * (price.max(axis=1).sum() + profit.sum())
+        reduced_cost = profit[self.modes.node, None] - data.replicas["best"][:-1]
+        reduced_cost = np.minimum(reduced_cost, window)
+        usable = subproblem.usable & ~((bound + reduced_cost >= cutoff) & self.can_drop)
+        bound = max(subproblem.bound, float(bound))
+        return subproblem._replace(bound=bound, usable=usable, price=price)
 
-    def settled(self, part: Part, cutoff: float, deadline: float = math.inf) -> Part:
-        """Raise a part from rough prices, with less and less smoothing."""
-        blur = 0.03 * float((part.price * self.portion).sum()) + 1e-100
+    def solve(
+        self, subproblem: Subproblem, cutoff: float, deadline: float = math.inf
+    ) -> Subproblem:
+        """Bound a subproblem from rough prices, by `ascend` with less and less smoothing.
+
+        Args:
+            subproblem: Its prices are the start.
+            cutoff: Placements that cost this much or more are of no interest.
+            deadline: A reading of `mec_env.compiled.clock`, after which no further run starts.
+
+        Returns:
+            The subproblem, as from `ascend`.
+        """
+        smoothing = 0.03 * float((subproblem.price * self.demand_share).sum()) + 1e-100
         for _ in range(16):
-            part = self.raised(part, cutoff, blur, 200)
-            sharp = blur < 0.01 * min(cutoff - part.bound, part.bound)
-            if sharp or part.bound >= cutoff or time.monotonic() >= deadline:
+            subproblem = self.ascend(subproblem, cutoff, smoothing, 200)
+            sharp = smoothing < 0.01 * min(cutoff - subproblem.bound, subproblem.bound)
+            if sharp or subproblem.bound >= cutoff or clock() >= deadline:
                 break
-            blur /= 3
-        return part
+            smoothing /= 3
+        return subproblem

@@ -1,54 +1,104 @@
-"""Listing a service's crews: the sets of seats that a good placement could give it."""
+"""Enumerate a service's columns for `set_partitioning`, depth first, by their reduced cost.
+
+A column is a set of the service's replicas, at most one on a node, and has an exact cost. The
+pooled relaxation estimates that cost as the demand's value less the replicas' profits. What the
+column costs above that estimate, plus its replicas' reduced costs, is its own reduced cost. A
+column is left out if that exceeds the gap between the bound and the best placement.
+"""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.solvers.batches import batches
 from mec_env.compiled import Array, Worlds, kernel, record, solve, view
 
-SEAT = record(floats="rate gain surcharge", integers="node")
-CREW = record(floats="cost", integers="seats")  # bit i of seats: seat i
-MOST_SEATS = 62
+CANDIDATE = record(floats="rate profit reduced_cost", integers="node")  # a replica
+MOST_CANDIDATES = 62  # so that a column fits in an integer
+_COLUMN = record(floats="cost", integers="replicas")  # bit i of replicas: candidate i
+# The column at hand, the sums over its replicas, the candidate to try next, and the columns kept.
+_SEARCH = record(floats="profit reduced_cost", integers="replicas next count")
+_STEPS_PER_COLUMN = 200
+
+
+class ServiceDual(NamedTuple):
+    """What the pooled relaxation says of one service."""
+
+    price: float
+    demand_value: float
+    gap: float  # the most reduced cost that a column may have
 
 
 @kernel
-def list_crews(
-    worlds: Worlds, service: int, seats: Array, dual: tuple[float, float, float], crews: Array
-) -> int:
-    """Search the sets of seats depth first. Returns how many were kept, or -1 if too many.
-
-    `dual` is the service's price, its worth, and the allowance. A crew's slack is its cost less
-    the bound's estimate of it (the worth less its seats' gains). Slack plus surcharges must be
-    within the allowance. Once the level is under the price, more seats only add slack.
-    """
-    world, (price, worth, allowance) = view(worlds, 0), dual
-    record, cells = world.services[service], world.cells
-    crew, count, gains, surcharges, seat = 0, 0, 0.0, 0.0, -1
-    for _ in range(200 * len(crews)):
+def _search(
+    worlds: Worlds,
+    service: int,
+    candidates: Array,
+    dual: ServiceDual,
+    columns: Array,
+    searches: Array,
+    steps: int,
+) -> bool:
+    """Visit so many more sets. Returns whether the search is over, or `columns` is full."""
+    world, search = view(worlds, 0), searches[0]
+    result, cells = world.services[service], world.cells
+    for _ in range(steps):
         solve(world, service)
-        within = record["cost"] - worth + gains + surcharges <= allowance
+        excess = result["cost"] - dual.demand_value + search["profit"]
+        within = excess + search["reduced_cost"] <= dual.gap
         if within:
-            if count == len(crews):
-                return -1
-            crews[count]["cost"], crews[count]["seats"] = record["cost"], crew
-            count += 1
-        ample = record["level"] <= price and record["unserved"] == 0.0
-        seat = len(seats) if ample and not within else seat + 1
-        while True:  # on to the next seat that can join, stepping back when there is none
-            if seat < len(seats):
-                free = cells[seats[seat]["node"], service]["rate"] == 0.0
-                if free and surcharges + seats[seat]["surcharge"] <= allowance:
+            column = columns[search["count"]]
+            column["cost"], column["replicas"] = result["cost"], search["replicas"]
+            search["count"] += 1
+            if search["count"] == len(columns):
+                return True
+        # Once the level is under the price, more replicas only add to the reduced cost.
+        ample = result["level"] <= dual.price and result["unserved"] == 0.0
+        at = len(candidates) if ample and not within else search["next"]
+        while True:  # on to the next candidate that can join, stepping back when there is none
+            if at < len(candidates):
+                free = cells[candidates[at]["node"], service]["rate"] == 0.0
+                if free and search["reduced_cost"] + candidates[at]["reduced_cost"] <= dual.gap:
                     break
-            elif crew == 0:
-                return count
+            elif search["replicas"] == 0:
+                return True
             else:
-                while not crew >> (seat := seat - 1) & 1:
+                while not search["replicas"] >> (at := at - 1) & 1:
                     pass
-                crew ^= 1 << seat
-                cells[seats[seat]["node"], service]["rate"] = 0.0
-                gains -= seats[seat]["gain"]
-                surcharges -= seats[seat]["surcharge"]
-            seat += 1
-        crew |= 1 << seat
-        cells[seats[seat]["node"], service]["rate"] = max(seats[seat]["rate"], 1e-300)
-        gains += seats[seat]["gain"]
-        surcharges += seats[seat]["surcharge"]
-    return -1
+                search["replicas"] ^= 1 << at
+                cells[candidates[at]["node"], service]["rate"] = 0.0
+                search["profit"] -= candidates[at]["profit"]
+                search["reduced_cost"] -= candidates[at]["reduced_cost"]
+            at += 1
+        search["replicas"] |= 1 << at
+        cells[candidates[at]["node"], service]["rate"] = max(candidates[at]["rate"], 1e-300)
+        search["profit"] += candidates[at]["profit"]
+        search["reduced_cost"] += candidates[at]["reduced_cost"]
+        search["next"] = at + 1
+    return False
+
+
+def list_columns(
+    worlds: Worlds, service: int, candidates: Array, dual: ServiceDual, most: int
+) -> Array | None:
+    """List the columns of one service that a placement as good as the best could use.
+
+    Args:
+        worlds: An evaluator's world in which no node caches the service. Its rates are changed.
+        service: The service's index.
+        candidates: Up to `MOST_CANDIDATES` records of type `CANDIDATE`.
+        dual: The relaxation's terms for the service.
+        most: The most columns to list.
+
+    Returns:
+        Records with a column's "cost", and its "replicas" as a bit for each candidate. None if
+        there are too many columns, or too many sets to search.
+    """
+    columns, searches = np.zeros(most + 1, _COLUMN), np.zeros(1, _SEARCH)
+    for first, last in batches(_STEPS_PER_COLUMN * len(columns), size=10_000):
+        if _search(worlds, service, candidates, dual, columns, searches, last - first):
+            count = searches["count"].item()
+            return columns[:count] if count <= most else None
+    return None

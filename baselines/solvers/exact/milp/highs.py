@@ -1,4 +1,4 @@
-"""All use of HiGHS: building a model from whole arrays, at a scale that suits it, and solving it.
+"""A linear model built from whole arrays, scaled, and solved by HiGHS. No other module calls HiGHS.
 
 HiGHS's tolerances are absolute, and it drops small coefficients. So callers write a model in their
 own units, and HiGHS gets one in which every variable runs from 0 to 1 and each row's largest
@@ -8,7 +8,7 @@ most that it could add, so that no solution is lost.
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import highspy
@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from baselines.solvers.exact.errors import ProofError
 from mec_env.checks import Floats
 
 Indices = NDArray[np.int64]
@@ -34,11 +35,7 @@ _OPTIONS = {
 _STATUS = highspy.HighsModelStatus
 
 
-class ProofError(Exception):
-    """The gap cannot be closed. The message is the cause."""
-
-
-class Answer(NamedTuple):
+class SolverResult(NamedTuple):
     """What HiGHS claims: a lower bound, infinite for "infeasible", and solutions, the best last."""
 
     bound: float
@@ -47,7 +44,13 @@ class Answer(NamedTuple):
 
 
 class LinearModel:
-    """A minimisation over bounded variables that are 0 or more, whose optimum is about `unit`."""
+    """A minimisation over bounded variables that are 0 or more.
+
+    Every method raises `ProofError` if HiGHS refuses what it is given.
+
+    Args:
+        unit: About the optimum's value. It sets the scale of the objective.
+    """
 
     def __init__(self, unit: float) -> None:
         self.unit, self._upper = unit, np.zeros(0)
@@ -58,8 +61,17 @@ class LinearModel:
         for option, value in options.items():
             _check(self._highs.setOptionValue(option, value), f"the option {option}")
 
-    def variables(self, count: int, upper: Any, cost: Any = 0.0) -> Indices:
-        """Add variables, and return their indices. The tighter `upper`, the finer the scale."""
+    def add_variables(self, count: int, upper: Any, cost: Any = 0.0) -> Indices:
+        """Add continuous variables.
+
+        Args:
+            count: How many.
+            upper: Their upper bound, or one for each. The tighter it is, the finer the scale.
+            cost: Their coefficient in the objective, or one for each.
+
+        Returns:
+            (count,) their indices.
+        """
         indices, upper = len(self._upper) + np.arange(count), np.full(count, upper, np.float64)
         self._upper = np.concatenate([self._upper, upper])
         costs = upper * cost * (_UNIT / self.unit)
@@ -67,8 +79,15 @@ class LinearModel:
         _check(self._highs.changeColsCost(count, indices.astype(np.int32), costs), "a cost")
         return np.asarray(indices)
 
-    def rows(self, count: int, *terms: Term, low: Any = -np.inf, high: Any = np.inf) -> None:
-        """Add `count` rows: low <= the sum of each row's terms <= high."""
+    def add_rows(self, count: int, *terms: Term, low: Any = -np.inf, high: Any = np.inf) -> None:
+        """Add constraints: low <= the sum of each row's terms <= high.
+
+        Args:
+            count: How many rows.
+            *terms: Triples of rows (from 0), variables and coefficients, each broadcast together.
+            low: The lower limit, or one for each row.
+            high: The upper limit, or one for each row.
+        """
         spread = [np.broadcast_arrays(*term) for term in terms]
         row, column, value = (np.concatenate(part) for part in zip(*spread, strict=True))
         value, largest = value * self._upper[column], np.zeros(count)
@@ -84,24 +103,51 @@ class LinearModel:
         arrays = matrix.indptr[:-1], matrix.indices, matrix.data
         _check(self._highs.addRows(count, low, high, matrix.nnz, *arrays), "a row")
 
-    def each(self, *terms: tuple[Indices, Any], low: Any = -np.inf, high: Any = np.inf) -> None:
-        """Add a row for each position in the terms' equally long arrays of variables."""
-        row = np.arange(len(terms[0][0]))
-        self.rows(len(row), *((row, *term) for term in terms), low=low, high=high)
+    def add_elementwise(
+        self, *terms: tuple[Indices, Any], low: Any = -np.inf, high: Any = np.inf
+    ) -> None:
+        """Add a constraint for each position in some equally long arrays of variables.
 
-    def relax(self, seconds: float) -> Answer | None:
-        """Solve the model before it has binaries. None if HiGHS does not find the optimum."""
+        Args:
+            *terms: Pairs of variables and their coefficients.
+            low: The lower limit of each sum.
+            high: The upper limit.
+        """
+        row = np.arange(len(terms[0][0]))
+        self.add_rows(len(row), *((row, *term) for term in terms), low=low, high=high)
+
+    def solve_relaxation(self, seconds: float) -> SolverResult | None:
+        """Solve the model as a linear programme, before any call of `solve_milp`.
+
+        Args:
+            seconds: The time limit.
+
+        Returns:
+            The optimum, or None if HiGHS does not find it.
+        """
         highs = self._highs
         # HiGHS counts a linear programme's time from the model's first run.
         if self._run(highs.getRunTime() + seconds) != _STATUS.kOptimal:
             return None
-        return self._answer(highs.getInfo().objective_function_value, [highs.getSolution()])
+        return self._result(highs.getInfo().objective_function_value, [highs.getSolution()])
 
-    def branch(self, binaries: Indices, known: float, gap: float, seconds: float) -> Answer:
-        """Solve the MILP to a relative gap. Some solution is known to cost at most `known`.
+    def solve_milp(
+        self, binaries: Indices, known: float, gap: float, seconds: float
+    ) -> SolverResult:
+        """Solve the model with some variables held to 0 or 1.
 
-        That solution is under the cutoff but is not handed over. HiGHS has to find its equal, so
-        a search that loses solutions shows itself by a bound above `known`.
+        Args:
+            binaries: Those variables.
+            known: The cost of a known solution, which is not handed over. HiGHS has to find its
+                equal, so a search that loses solutions shows itself by a bound above this.
+            gap: The relative gap at which to stop.
+            seconds: The time limit.
+
+        Returns:
+            The bound, and the improving solutions.
+
+        Raises:
+            ProofError: If HiGHS ends for any cause but those two limits or infeasibility.
         """
         highs, kinds = self._highs, np.full(len(binaries), highspy.HighsVarType.kInteger)
         highs.changeColsIntegrality(len(binaries), binaries.astype(np.int32), kinds)
@@ -116,23 +162,35 @@ class LinearModel:
             )
         status = self._run(seconds)
         if status == _STATUS.kInfeasible:
-            return Answer(np.inf, [])
+            return SolverResult(np.inf, [])
         if status not in (_STATUS.kOptimal, _STATUS.kInterrupt, _STATUS.kTimeLimit):
             raise ProofError(f"HiGHS ended with {highs.modelStatusToString(status)!r}")
         last = highs.getSolution()
         found = [*highs.getSavedMipSolutions(), *[last] * last.value_valid]
-        return self._answer(highs.getInfo().mip_dual_bound, found, status == _STATUS.kTimeLimit)
+        return self._result(highs.getInfo().mip_dual_bound, found, status == _STATUS.kTimeLimit)
 
-    def _answer(self, bound: float, found: list[Any], out_of_time: bool = False) -> Answer:
+    def _result(self, bound: float, found: list[Any], out_of_time: bool = False) -> SolverResult:
         solutions = [self._upper * solution.col_value for solution in found]
-        return Answer((bound / _UNIT - PRECISION) * self.unit, solutions, out_of_time)
+        return SolverResult((bound / _UNIT - PRECISION) * self.unit, solutions, out_of_time)
 
     def _run(self, seconds: float) -> object:
         self._set({"time_limit": seconds})
         # HiGHS fixes the size of a thread's pool of workers at its first run, and refuses another
         # size later. On a thread of our own, neither we nor the caller meet the other's pool.
-        with ThreadPoolExecutor(1) as thread:
-            thread.submit(self._highs.run).result()
+        # It also leaves this thread free to hear Ctrl-C.
+        thread = ThreadPoolExecutor(1)
+        self._highs.HandleUserInterrupt = True
+        try:
+            run = thread.submit(self._highs.run)
+            while not wait([run], timeout=0.1).done:  # on Windows no signal ends a wait
+                pass
+        except BaseException:
+            self._highs.cancelSolve()
+            raise
+        finally:
+            thread.shutdown(wait=False)  # a cancelled run may take seconds to notice
+        self._highs.HandleUserInterrupt = False
+        run.result()
         return self._highs.getModelStatus()
 
 

@@ -1,4 +1,11 @@
-"""The part of a MILP that makes its binaries a placement."""
+"""The binaries and constraints of a placement, which both MILPs extend with their costs.
+
+With y a mode's binary and x those of its replicas:
+
+    a node has at most one mode:    sum of y <= 1
+    a mode is filled:               sum of x = size * y, and each x <= y
+    its services fit:               sum of storage * x <= the node's storage * y
+"""
 
 from __future__ import annotations
 
@@ -11,41 +18,63 @@ from mec_env.checks import Flags, Floats
 from mec_env.formulas import room_of
 
 
-class SeatModel(LinearModel):
-    """A seat is one service in one mode of a node, so its service rate is known.
+class PlacementModel(LinearModel):
+    """A linear model whose integer solutions are placements.
 
-    A node has at most one mode, and fills it with services that fit. Only the seats in the (M, S)
-    array `keep` exist. Only placements that cost at most `unit` need be in the model.
+    Args:
+        scenario: The instance.
+        modes: Its nodes' modes.
+        usable: (M, S) the replicas that get a binary.
+        unit: The objective of the best placement known. Dearer ones need not be in the model.
+
+    Attributes:
+        replicas: The variable of each usable replica. `mode`, `node` and `service` describe them.
+        binaries: All arrays of variables that must be 0 or 1.
     """
 
-    def __init__(self, scenario: Scenario, modes: Modes, keep: Flags, unit: float) -> None:
+    def __init__(self, scenario: Scenario, modes: Modes, usable: Flags, unit: float) -> None:
         super().__init__(unit)
         self.scenario = scenario
-        self.mode, self.service = np.nonzero(keep)
+        self.mode, self.service = np.nonzero(usable)
         self.node = modes.node[self.mode]
         kept, mode = np.unique(self.mode, return_inverse=True)
-        self.seats = seats = self.variables(len(mode), 1.0)
-        chosen, every = self.variables(len(kept), 1.0), np.arange(len(kept))
-        self.binaries = [seats, chosen]
-        self.rows(scenario.num_nodes, (modes.node[kept], chosen, 1.0), high=1.0)
-        self.rows(len(kept), (mode, seats, 1.0), (every, chosen, -modes.size[kept]), low=0, high=0)
-        self.each((seats, 1.0), (chosen[mode], -1.0), high=0.0)
+        self.replicas = replicas = self.add_variables(len(mode), 1.0)
+        chosen, every = self.add_variables(len(kept), 1.0), np.arange(len(kept))
+        self.binaries = [replicas, chosen]
+        self.add_rows(scenario.num_nodes, (modes.node[kept], chosen, 1.0), high=1.0)
+        filled = (mode, replicas, 1.0), (every, chosen, -modes.size[kept])
+        self.add_rows(len(kept), *filled, low=0, high=0)
+        self.add_elementwise((replicas, 1.0), (chosen[mode], -1.0), high=0.0)
         sizes, room = scenario.service_storage_gb[self.service], room_of(scenario)[modes.node[kept]]
-        self.rows(len(kept), (mode, seats, sizes), (every, chosen, -room), high=0.0)
+        self.add_rows(len(kept), (mode, replicas, sizes), (every, chosen, -room), high=0.0)
 
     def placement(self, values: Floats) -> Flags:
-        """The placement of an integer solution."""
+        """Read the placement of an integer solution.
+
+        Args:
+            values: The value of every variable.
+
+        Returns:
+            (N, S) the placement.
+        """
         cache = np.zeros(self.scenario.shape, np.bool_)
-        taken = values[self.seats] > 0.5
+        taken = values[self.replicas] > 0.5
         cache[self.node[taken], self.service[taken]] = True
         return cache
 
     def forbid_overfull(self, values: Floats) -> bool:
-        """Rule out the sets that fit only by HiGHS's tolerance. Returns whether there were any."""
+        """Add a cover cut for each set that fits only by HiGHS's tolerance.
+
+        Args:
+            values: The value of every variable in an integer solution.
+
+        Returns:
+            Whether there was such a set.
+        """
         cache = self.placement(values)
         over = cache @ self.scenario.service_storage_gb > room_of(self.scenario)
         if over.any():
             inside = (cache & over[:, None])[self.node, self.service]
-            members = self.node[inside], self.seats[inside], 1.0
-            self.rows(len(over), members, high=cache.sum(axis=1) - over)
+            members = self.node[inside], self.replicas[inside], 1.0
+            self.add_rows(len(over), members, high=cache.sum(axis=1) - over)
         return bool(over.any())

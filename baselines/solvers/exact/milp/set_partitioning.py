@@ -1,46 +1,68 @@
-"""P1 as set partitioning: each service picks one crew of seats, at its exact cost.
+"""The placement problem as set partitioning: each service picks one column, at its exact cost.
 
-Any placement costs the Lagrangian bound, plus each node's surcharge, plus each service's slack.
-When the bound is close, few crews fit in the gap, and HiGHS chooses among them in a moment.
+A column is a set of one service's replicas. Any placement costs the Lagrangian bound plus its
+columns' reduced costs. So when the bound is close, `columns` finds few that fit in the gap, and
+HiGHS chooses among them in a moment. Otherwise `exact` uses `outer_approximation`.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from baselines.solvers.exact.lagrangian_bound import Dual
-from baselines.solvers.exact.milp.columns import CREW, MOST_SEATS, SEAT, list_crews
-from baselines.solvers.exact.milp.placement import SeatModel
+from baselines.solvers.exact.dual.pooled_relaxation import PooledDual
+from baselines.solvers.exact.milp.columns import (
+    CANDIDATE,
+    MOST_CANDIDATES,
+    ServiceDual,
+    list_columns,
+)
+from baselines.solvers.exact.milp.placement import PlacementModel
 from baselines.solvers.exact.node_modes import Modes
 from mec_env import Evaluator, Scenario
 from mec_env.checks import Flags
 
-_MOST_CREWS = 30_000
+_MOST_COLUMNS = 30_000
 
 
-def crew_model(
-    scenario: Scenario, modes: Modes, keep: Flags, dual: Dual, objective: float
-) -> SeatModel | None:
-    """A model of every placement that costs at most `objective`, or None if there are too many."""
-    if keep.sum(axis=0).max() > MOST_SEATS:
+def set_partitioning_model(
+    scenario: Scenario, modes: Modes, usable: Flags, dual: PooledDual, objective: float
+) -> PlacementModel | None:
+    """Build a model of every placement that is as good as the best one known.
+
+    Args:
+        scenario: The instance.
+        modes: Its nodes' modes.
+        usable: (M, S) the replicas that such a placement could use.
+        dual: The pooled relaxation at good prices.
+        objective: That of the best placement known.
+
+    Returns:
+        The model, or None if it would have too many columns.
+
+    Raises:
+        ProofError: If HiGHS refuses the model.
+    """
+    if usable.sum(axis=0).max() > MOST_CANDIDATES:
         return None
-    model, worlds = SeatModel(scenario, modes, keep, objective), Evaluator(scenario).worlds
-    seats = np.zeros(len(model.node), SEAT)
-    seats["node"], seats["rate"], seats["gain"] = model.node, modes.rate[keep], dual.gain[keep]
-    # A node's surcharge is at least that of each of its seats, and so at least their mean.
-    seats["surcharge"] = dual.surcharge[keep] / modes.size[model.mode]
-    allowance, room = objective * (1 + 1e-9) - dual.bound, _MOST_CREWS
+    model, worlds = PlacementModel(scenario, modes, usable, objective), Evaluator(scenario).worlds
+    candidates = np.zeros(len(model.node), CANDIDATE)
+    candidates["node"], candidates["rate"] = model.node, modes.rate[usable]
+    candidates["profit"] = dual.profit[usable]
+    # A node's reduced cost is at least that of each of its replicas, and so at least their mean.
+    candidates["reduced_cost"] = dual.reduced_cost[usable] / modes.size[model.mode]
+    gap, room = objective * (1 + 1e-9) - dual.bound, _MOST_COLUMNS
     for service in range(scenario.num_services):
-        own, crews = np.flatnonzero(model.service == service), np.zeros(room + 1, CREW)
-        limits = dual.price[service], dual.worth[service], allowance
-        count = list_crews(worlds, service, seats[own], limits, crews)
-        if not 0 < count <= room:
+        own = np.flatnonzero(model.service == service)
+        terms = ServiceDual(dual.price[service], dual.demand_value[service], gap)
+        columns = list_columns(worlds, service, candidates[own], terms, room)
+        if columns is None or len(columns) == 0:
             return None
-        room -= count
-        crews = crews[:count][crews["cost"][:count] <= objective * (1 + 1e-6)]
-        picked = model.variables(len(crews), 1.0, crews["cost"])
-        crew, seat = np.nonzero(crews["seats"][:, None] >> np.arange(len(own)) & 1)
-        model.rows(1, (0, picked, 1.0), low=1.0, high=1.0)
-        taken = np.arange(len(own)), model.seats[own], -1.0
-        model.rows(len(own), (seat, picked[crew], 1.0), taken, low=0.0, high=0.0)
+        room -= len(columns)
+        columns = columns[columns["cost"] <= objective * (1 + 1e-6)]
+        picked = model.add_variables(len(columns), 1.0, columns["cost"])
+        column, replica = np.nonzero(columns["replicas"][:, None] >> np.arange(len(own)) & 1)
+        # The service picks one column, and a replica is used if and only if that column has it.
+        model.add_rows(1, (0, picked, 1.0), low=1.0, high=1.0)
+        used = np.arange(len(own)), model.replicas[own], -1.0
+        model.add_rows(len(own), (replica, picked[column], 1.0), used, low=0.0, high=0.0)
     return model
