@@ -1,99 +1,96 @@
-"""From what the files hold to a scenario, with what they lack drawn."""
+"""From what the files hold to a scenario: some nodes and services are kept, and the rest drawn."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
+import networkx as nx
 import numpy as np
+from numpy.typing import NDArray
 
-from mec_env.checks import Floats, InputError
-from mec_env.importing import places, selection
+from mec_env.checks import Floats, InputError, integer, unknown
+from mec_env.importing import places
 from mec_env.importing.places import Network
-from mec_env.importing.reading import Reading
-from mec_env.importing.selection import Indices, Selection
+from mec_env.importing.reading import ReadContext
 from mec_env.importing.slots import Requests
 from mec_env.registry import DEFAULT_LOADING_PRICE
 from mec_env.scenario import Scenario, ScenarioGenerator, fields, random_scenario
 
-DRAWN = [column.attribute for column in (*fields.SERVICE_COLUMNS, *fields.NODE_COLUMNS)]
+Selection = int | Sequence[str] | None
+Indices = NDArray[np.int64]
 
 
-class Assembly:
+class ScenarioBuilder:
     """The steps from what was read to a scenario. Each records where its values come from."""
-
-    nodes: Indices
-    services: Indices
 
     def __init__(
         self,
-        network: Network,
+        network: Network | None,
         requests: Requests | None,
-        reading: Reading,
-        seed: int,
-        options: dict[str, Any],
+        nodes: Selection,
+        context: ReadContext,
     ) -> None:
-        self.network, self.requests, self.reading = network, requests, reading
-        self.seed, self.options = seed, options
-        linked = "assumed: all nodes are linked" if network.links is None else "measured"
-        self.sources = {"links": linked}
-        self.drawn: dict[str, Any] = {}
-
-    def choose(self, nodes: Selection, services: Selection) -> None:
-        requests, names = self.requests, self.network.names
-        ranking = selection.compact_first(self.network)
+        """Keep some nodes. A trace that comes alone has its own, or as many as are asked for."""
+        self.requests, self.context, self.sources = requests, context, dict[str, str]()
         if requests is not None and requests.node is not None:
-            ranking = selection.busiest_first(
-                names, np.bincount(requests.node, requests.count, len(names))
-            )
-        self.nodes = np.sort(selection.select("node", nodes, names, ranking, fields.MAX_NODES))
-        self.network = self.network.subset(self.nodes)
-        if len(self.nodes) < len(names):
-            self.reading.note(f"{len(self.nodes):,} of {len(names):,} nodes were kept")
-        self.drawn["nodes"] = len(self.nodes)
-        if requests is not None:
-            totals = np.bincount(requests.service, requests.count, len(requests.services))
-            ranking = selection.busiest_first(requests.services, totals)
-            self.services = selection.select(
-                "service", services, requests.services, ranking, fields.MAX_SERVICES
-            )
-            self.drawn["services"] = len(self.services)
-        elif services is not None:
-            self.drawn["services"] = services
+            if network is None:
+                network = Network(sorted(requests.nodes))
+                requests.node = np.argsort(np.argsort(requests.nodes))[requests.node]
+            ranking = _busiest_first(network.names, requests.node, requests.count)
+        else:
+            if network is None:
+                count = ScenarioGenerator.nodes if nodes is None else nodes
+                count = integer("nodes", count, 1, fields.MAX_NODES)
+                network = Network([f"n{index}" for index in range(count)])
+            ranking = _compact_first(network)
+        self.nodes = np.sort(_select("node", nodes, network.names, ranking, fields.MAX_NODES))
+        self.network = network.subset(self.nodes)
+        if len(self.nodes) < len(network.names):
+            context.note(f"{len(self.nodes):,} of {len(network.names):,} nodes were kept")
+        linked = network.links is not None
+        self.sources["links"] = "measured" if linked else "assumed: all nodes are linked"
 
-    def link_within(self, radius_m: float) -> None:
-        assert self.network.points is not None
+    def link_within(self, radius_m: float) -> Floats | None:
+        """Link sites that have no links yet. If there are any, give their points."""
+        if self.network.links is not None or self.network.points is None:
+            return None
         self.network.links = places.links_within(self.network.points, radius_m)
         self.sources["links"] = f"derived: measured positions within {radius_m:g} m"
+        return self.network.points
 
-    def build(self, users: Floats | None) -> Scenario:
-        network, options = self.network, dict(self.options)
-        price = options.pop("loading_price", DEFAULT_LOADING_PRICE if self.requests else 0.0)
-        drawn = random_scenario(self.seed, **self.drawn, **options)
-        for field in DRAWN:
+    def build(self, services: Any, users: Floats | None, seed: int, **options: Any) -> Scenario:
+        """The scenario of some services. `users` are those of every node, kept or not."""
+        network, requests = self.network, self.requests
+        price = options.pop("loading_price", DEFAULT_LOADING_PRICE if requests else 0.0)
+        count = ScenarioGenerator.services if services is None else services
+        if requests is not None:
+            ranking = _busiest_first(requests.services, requests.service, requests.count)
+            services = _select("service", services, requests.services, ranking, fields.MAX_SERVICES)
+            count = len(services)
+        drawn = random_scenario(seed, nodes=len(self.nodes), services=count, **options)
+        for field in (c.attribute for c in (*fields.SERVICE_COLUMNS, *fields.NODE_COLUMNS)):
             given = np.ravel(options.get(field, getattr(ScenarioGenerator, field)))
             span = " to ".join(f"{end:g}" for end in given)
-            made = f"drawn: {span}, seed {self.seed}" if len(given) > 1 else f"assumed: {span}"
+            made = f"drawn: {span}, seed {seed}" if len(given) > 1 else f"assumed: {span}"
             self.sources[field] = "measured" if field in network.measured else made
-        totals, spread = drawn.arrivals.sum(axis=1), f"drawn weights, seed {self.seed}"
-        shares = totals
+        totals = drawn.arrivals.sum(axis=1)
+        shares, spread = totals, f"shared among nodes by drawn weights, seed {seed}"
         if users is not None:
-            shares, spread = users[self.nodes], "their nearest users"
+            shares, spread = users[self.nodes], "shared among nodes by their nearest users"
             if shares.sum() == 0:
                 raise InputError("no user is nearest to any of the chosen nodes; choose others")
             if len(shares) < len(users):
-                self.reading.note(
-                    f"the kept nodes have {shares.sum():,.0f} of {users.sum():,.0f} users"
-                )
+                self.context.note(f"those have {shares.sum():,.0f} of {users.sum():,.0f} users")
         shares = shares / max(shares.sum(), 1e-300)
-        if self.requests is not None:
-            demand = self._trace(self.requests, shares, spread)
+        if requests is not None:
+            self.sources["trace"] = "measured" + f", {spread}" * (requests.node is None)
+            demand = self._demand(requests, services, shares, options.get("arrival_rate"))
         else:
             rate = options.get("arrival_rate", ScenarioGenerator.arrival_rate)
             scale = shares * len(shares) * rate / np.maximum(totals, 1e-300)
             demand = {"arrivals": drawn.arrivals * (1.0 if users is None else scale[:, None])}
-            self.sources["arrivals"] = (
-                f"drawn: {rate:g} tasks/s a node, shared among nodes by {spread}"
-            )
+            self.sources["arrivals"] = f"drawn: {rate:g} tasks/s a node, {spread}"
         scenario = drawn.replace(
             node_names=network.names,
             links="full" if network.links is None else network.links,
@@ -103,44 +100,41 @@ class Assembly:
             **network.measured,
             **demand,
         )
-        partial = not isinstance(scenario.links, str)
-        return (
-            scenario.replace(routing="exact") if partial and "routing" not in options else scenario
-        )
+        if isinstance(scenario.links, str) or "routing" in options:
+            return scenario
+        return scenario.replace(routing="exact")
 
-    def _trace(self, requests: Requests, shares: Floats, spread: str) -> dict[str, Any]:
-        shape = requests.slots, len(self.nodes), len(self.services)
+    def _demand(
+        self, requests: Requests, services: Indices, shares: Floats, mean: float | None
+    ) -> dict[str, Any]:
+        """The scenario's fields for moving demand, scaled to a mean at a node if one is given."""
+        shape = requests.slots, len(self.nodes), len(services)
         if shape[0] * shape[1] * shape[2] > fields.MAX_TRACE_VALUES:
             raise InputError(
                 f"{shape[0]:,} slots of {shape[1]:,} nodes and {shape[2]:,} services pass the "
                 f"limit of {fields.MAX_TRACE_VALUES:,} values; choose fewer, "
                 "give a longer --slot, or cut off any stray time by --start and --end"
             )
-        service, located = _positions_in(self.services, requests.service), requests.node is not None
-        node = (
-            np.zeros_like(service)
-            if requests.node is None
-            else _positions_in(self.nodes, requests.node)
-        )
-        kept, width = (service >= 0) & (node >= 0), shape[1] if located else 1
+        service, located = _positions_in(services, requests.service), requests.node is not None
+        node, width = (_positions_in(self.nodes, requests.node), shape[1]) if located else (0, 1)
+        kept = (service >= 0) & (node >= 0)
         cell = ((requests.time * width + node) * shape[2] + service)[kept]
         counts = np.bincount(cell, requests.count[kept], shape[0] * width * shape[2])
         rates = counts.reshape(shape[0], width, shape[2]) / requests.slot_seconds
-        self.reading.note(
+        self.context.note(
             f"{shape[2]:,} of {len(requests.services):,} services were kept, "
             f"with {counts.sum():,.0f} of {requests.count.sum():,.0f} requests; "
             f"{np.sum(~rates.any(axis=(1, 2))):,} slots have none"
         )
-        self.sources["trace"] = "measured" + f", shared among nodes by {spread}" * (not located)
         self.sources["trace"] += f", {requests.filled:,} steps interpolated" * bool(requests.filled)
-        if "arrival_rate" in self.options and counts.any():
-            factor = self.options["arrival_rate"] * shape[0] * shape[1] / rates.sum()
+        if mean is not None and counts.any():
+            factor = mean * shape[0] * shape[1] / rates.sum()
             rates = rates * factor
             self.sources["trace"] += f", scaled by {factor:.4g}"
         return {
             "trace": (rates if located else rates * shares[:, None]).astype(np.float32),
             "slot_seconds": requests.slot_seconds,
-            "service_names": [requests.services[index] for index in self.services],
+            "service_names": [requests.services[index] for index in services],
         }
 
     def _positions(self) -> Floats | None:
@@ -155,9 +149,8 @@ class Assembly:
         for node in np.tile(np.flatnonzero(missing), 5):
             if len(others := np.fliplr(links)[links == node]):
                 positions[node] = positions[others].mean(axis=0)
-        self.sources["positions"] = (
-            "measured" + f", but {missing.sum()} put among their neighbours" * bool(missing.any())
-        )
+        placed = f", but {missing.sum()} put among their neighbours" * bool(missing.any())
+        self.sources["positions"] = f"measured{placed}"
         return positions
 
 
@@ -166,3 +159,36 @@ def _positions_in(chosen: Indices, codes: Any) -> Indices:
     position = np.full(max(chosen.max(), codes.max(initial=0)) + 1, -1, np.int32)
     position[chosen] = np.arange(len(chosen))
     return np.asarray(position[codes])
+
+
+def _select(kind: str, wanted: Selection, names: list[str], order: Indices, limit: int) -> Indices:
+    """All, the first few of an order, or those named; in that order."""
+    if wanted is None and len(names) > limit:
+        raise InputError(f"there are {len(names):,} {kind}s, over {limit:,}; use --{kind}s")
+    if wanted is None:
+        return order
+    if not isinstance(wanted, Sequence):
+        return order[: integer(f"{kind}s", wanted, 1, min(len(names), limit))]
+    index = {name: position for position, name in enumerate(names)}
+    listed = [wanted] if isinstance(wanted, str) else wanted
+    for name in (name for name in listed if name not in index):
+        raise unknown(kind, name, names)
+    return order[np.isin(order, [index[name] for name in listed])]
+
+
+def _busiest_first(names: list[str], codes: NDArray[Any], counts: Floats) -> Indices:
+    """By falling total; ties by name, so that the order of a file's rows does not matter."""
+    return np.lexsort((np.array(names), -np.bincount(codes, counts, len(names))))
+
+
+def _compact_first(network: Network) -> Indices:
+    """By hops from a topology's best-linked node, or by distance from the middle of the sites."""
+    if network.links is not None:
+        graph = nx.Graph(network.links.tolist())
+        graph.add_nodes_from(nodes := range(len(network.names)))
+        hops = nx.single_source_shortest_path_length(graph, max(nodes, key=graph.degree))
+        return np.argsort([hops.get(node, len(nodes)) for node in nodes], kind="stable")
+    if network.points is None:
+        return np.arange(len(network.names))
+    offsets = network.points - np.median(network.points, axis=0)
+    return np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")

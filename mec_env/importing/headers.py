@@ -8,16 +8,7 @@ import statistics
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from mec_env.importing.names import (
-    DATE,
-    HINTS,
-    NAMES,
-    NUMBER,
-    cleaned,
-    shows_time,
-    simplified,
-    words,
-)
+from mec_env.importing.names import NAMES, NUMBER, cleaned, names_time, shows_time, simplified
 
 Rows = list[list[str]]
 FIRST_ROWS = 70
@@ -65,15 +56,9 @@ class Header:
         passed = [bool(test(row[column])) for row in rows if row[column]]
         return sum(passed) / max(len(passed), 1)
 
-    def hint(self, column: int) -> str | None:
-        """The role that a column's cells, or else its name, suggest."""
-        if self.holds(column, shows_time):
-            return "date" if self.holds(column, DATE.fullmatch) else "time"
-        if NUMBER.fullmatch(self.names[column]):
-            return "count"
-        name = set(words(self.names[column]))
-        hinted = (role for role, hints in HINTS.items() if not name.isdisjoint(hints.split()))
-        return next(hinted, "time" if self.keys[column].endswith(("time", "timestamp")) else None)
+    def is_timed(self, column: int) -> bool:
+        """Whether a column's cells, or else its name, suggest a time."""
+        return self.holds(column, shows_time) or names_time(self.names[column])
 
     def spelt(self, column: int) -> str:
         """A column as --column takes it: by its position if the others are, or else by name."""
@@ -83,10 +68,6 @@ class Header:
         """Whether what the user gave is a name. A small number is one only above counts."""
         counting = self.names == list(map(str, range(len(self.names))))
         return counting or role == "count" or position(given, len(self.names)) is None
-
-    def __str__(self) -> str:
-        names = ", ".join(repr(name[:30]) for name in self.names[:12])
-        return names + ", ..." * (len(self.names) > 12)
 
 
 def position(given: str, width: int) -> int | None:

@@ -45,45 +45,26 @@ NAMES = {
 }
 # Seconds in a unit. A slot is as long as the user says.
 UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0}
-UNIT_WORDS = {
-    word: unit
-    for unit, spellings in {
-        "ns": "ns",
-        "us": "us",
-        "ms": "ms timems timestampms",
-        "s": "second seconds sec secs",
-        "min": "minute minutes min",
-        "h": "hour hours hr",
-        "day": "day",
-        "slot": "slot",
-    }.items()
-    for word in spellings.split()
-}
-# Words in a name that suggest a role. They never give one; they make warnings and advice.
-HINTS = {
-    "hour": "hour hours hr hh",
-    "minute": "minute minutes",
-    "second": "second seconds sec secs",
-    "date": "date day days d dt datum weekday dow",
-    "time": "time timestamp datetime ts epoch at millisecond slot timeslot interval period step",
-    "week": "week",
-    "month": "month",
-    "year": "year",
-    "latitude": "lat latitude",
-    "longitude": "lon lng longitude",
-    "count": (
-        "count counts cnt num requests reqs invocations calls hits views pageviews arrivals "
-        "queries value total volume traffic demand freq frequency"
-    ),
-}
+UNIT_WORDS = {word: word for word in ("ns", "us", "ms", "min", "day", "slot")}
+UNIT_WORDS |= dict.fromkeys(("timems", "timestampms"), "ms")
+UNIT_WORDS |= dict.fromkeys(("second", "seconds", "sec", "secs"), "s")
+UNIT_WORDS |= dict.fromkeys(("minute", "minutes"), "min")
+UNIT_WORDS |= dict.fromkeys(("hour", "hours", "hr"), "h")
+# Words in a name that never give a role. They keep a column from being taken for a service's.
+_TIME_WORDS = (
+    "hour hours hr hh minute minutes second seconds sec secs date day days d dt datum weekday dow "
+    "time timestamp datetime ts epoch at millisecond slot timeslot interval period step week month "
+    "quarter year timezone tz offset"
+)
 _MEASURES = (
     "token tokens input output byte bytes kb mb size length latency duration delay ms id index "
     "unnamed status code port cpu gpu mem memory price cost rating user client min max mean avg"
 )
 
 NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
+HALF_DAY = re.compile(r"(?<![a-z])([AP])\.? ?M\b\.?", re.IGNORECASE)
 TIME_OF_DAY = re.compile(
-    r"(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?|60))? ?(?:([AP])M)?"
+    r"(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?|60))?\s?(?:([AP])\.? ?M\.?)?"
     r" ?(?:Z|UTC|GMT)?(?:([-+])(\d\d):?(\d\d)?)?",
     re.IGNORECASE,
 )
@@ -109,6 +90,12 @@ def is_measure(name: str) -> bool:
     return named or simplified(name).endswith(("tokens", "bytes"))
 
 
+def names_time(name: str) -> bool:
+    """Whether a name has a word of time in it."""
+    named = not set(words(name)).isdisjoint(_TIME_WORDS.split())
+    return named or simplified(name).endswith(("time", "timestamp"))
+
+
 def shows_time(text: str) -> bool:
     """Whether a cell looks like a date, a time of day or an epoch time."""
     return bool(DATE.match(text) or TIME_OF_DAY.fullmatch(text) or _EPOCH.fullmatch(text))
@@ -117,6 +104,4 @@ def shows_time(text: str) -> bool:
 def cleaned(cell: str) -> str:
     """A cell without the spaces and invisible marks that editors leave around it."""
     cell = cell.strip().rstrip("\0")
-    return (
-        cell if cell.isascii() else unicodedata.normalize("NFC", cell.strip("\ufeff\u200b").strip())
-    )
+    return unicodedata.normalize("NFC", cell.strip("\ufeff\u200b").strip())

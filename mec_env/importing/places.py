@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial import KDTree
@@ -15,11 +16,10 @@ from scipy.spatial.distance import pdist
 
 from mec_env.checks import LARGEST, Floats, InputError
 from mec_env.files import PathLike
-from mec_env.importing.columns import node_columns, place_layout
-from mec_env.importing.names import cleaned
-from mec_env.importing.numbers import numbers_of
-from mec_env.importing.reading import Reading, column_flag
-from mec_env.importing.tables import Chunk, Table
+from mec_env.importing.columns import place_schema
+from mec_env.importing.names import NAMES, cleaned
+from mec_env.importing.reading import ReadContext, column_flag, listed
+from mec_env.importing.tables import Chunk, TableFile, numbers_of
 from mec_env.scenario.fields import NODE_COLUMNS
 from mec_env.scenario.links import Pairs
 
@@ -66,11 +66,9 @@ def flattened(points: Floats) -> Floats:
     if points.shape[1] == 2:
         return points
     up = np.nanmean(points, axis=0)
-    longitude, latitude = np.arctan2(up[1], up[0]), np.arctan2(up[2], np.hypot(up[0], up[1]))
+    longitude = np.arctan2(up[1], up[0])
     east = np.array([-np.sin(longitude), np.cos(longitude), 0.0])
-    north = np.cross(
-        on_globe(np.degrees([latitude]), np.degrees([longitude]))[0] / EARTH_RADIUS_M, east
-    )
+    north = np.cross(up / np.linalg.norm(up), east)
     return np.asarray(points @ np.column_stack([east, north])).round(2)
 
 
@@ -89,7 +87,7 @@ def connecting_radius(points: Floats) -> float:
     return 2 * EARTH_RADIUS_M * math.asin(min(longest / (2 * EARTH_RADIUS_M), 1.0))
 
 
-class Nearest:
+class NearestNode:
     """Finds the nearest spot at which nodes stand. Nodes at one spot share what comes to it."""
 
     def __init__(self, network: Network) -> None:
@@ -115,16 +113,16 @@ class Nearest:
         last = (np.cumsum(self._sizes)[spots] - np.cumsum(sizes))[index]
         return index, self._nodes[last + np.arange(len(index))], sizes[index]
 
-    def tell(self, what: str, table: Table) -> None:
+    def tell(self, what: str, table: TableFile) -> None:
         """Say how far the points were from their nodes."""
         distances, far = np.concatenate(self._distances), np.concatenate(self._far_rows)
-        table.reading.note(
+        table.context.note(
             f"{what} are {np.median(distances):,.0f} m from their nearest node at the median, and "
             f"{distances.max():,.0f} m at most"
         )
         if len(far):
-            table.reading.warn(
-                f"{table.file.name}: {len(far):,} rows, the first of them row {far[0]}, are over "
+            table.warn(
+                f"{len(far):,} rows, the first of them row {far[0]}, are over "
                 f"{self._far_m / 1e3:,.0f} km from every node, and still count at the nearest; "
                 "look for swapped or missing coordinates"
             )
@@ -132,21 +130,19 @@ class Nearest:
 
 def points_of(chunk: Chunk) -> Floats:
     """The points in a table's columns of coordinates."""
-    one, two = map(chunk.cells, axes := chunk.table.layout.axes)
+    one, two = map(chunk.cells, axes := chunk.table.schema.axes)
     if axes[0] == "latitude":
         latitude = numbers_of(one, -90, 90, grouping=False, hint=". Are the two columns swapped?")
         return on_globe(latitude, numbers_of(two, -180, 360, grouping=False))
-    chunk.table.reading.note(
-        f"{chunk.table.file.name}: {one.name} and {two.name} were read as metres"
-    )
+    chunk.table.note(f"{one.name} and {two.name} were read as metres")
     return np.column_stack([numbers_of(cells, -LARGEST) for cells in (one, two)])
 
 
-def _read_points(path: PathLike, reading: Reading, roles: list[str]) -> tuple[Floats, Chunk]:
+def _read_points(path: PathLike, context: ReadContext, roles: list[str]) -> tuple[Floats, Chunk]:
     """A table's points, and its rows, in which any of some other roles have been found."""
-    table = Table(path, reading, functools.partial(place_layout, others=roles))
-    for role in table.header.positions.keys() & table.layout.roles.keys():  # each serves one file
-        given = reading.columns[role]
+    table = TableFile(path, context, functools.partial(place_schema, others=roles))
+    for role in table.header.positions.keys() & table.schema.roles.keys():  # each serves one file
+        given = context.columns[role]
         given.remove(next(name for name in given if name.strip().isdecimal()))
     points = points_of(chunk := table.whole())
     if points.shape[1] == 2 and 0 < np.ptp(points, axis=0).max() < 1:
@@ -158,77 +154,63 @@ def _read_points(path: PathLike, reading: Reading, roles: list[str]) -> tuple[Fl
     return points, chunk
 
 
-def read_sites(path: PathLike, reading: Reading) -> Network:
+def read_sites(path: PathLike, context: ReadContext) -> Network:
     """Sites with their names, and any of storage, CPU and LAN delay that the file has."""
-    points, chunk = _read_points(path, reading, ["site", *(column.key for column in NODE_COLUMNS)])
-    roles, file = chunk.table.layout.roles, chunk.table.file
-    given = [column for column in NODE_COLUMNS if column.key in roles]
+    points, chunk = _read_points(path, context, ["site", *(column.key for column in NODE_COLUMNS)])
+    table = chunk.table
+    given = [column for column in NODE_COLUMNS if column.key in table.schema.roles]
     measured = {column.attribute: numbers_of(chunk.cells(column.key)) for column in given}
     names = [f"n{index}" for index in range(len(points))]
-    if "site" in roles:
+    if "site" in table.schema.roles:
         ids = chunk.cells("site")
         names = [ids.texts[code] for code in ids.codes]
-    seen: dict[str, int] = {}
-    first = np.array([seen.setdefault(name, index) for index, name in enumerate(names)])
-    for what, values in {
-        "position": points,
-        **{c.key: measured[c.attribute] for c in given},
-    }.items():
-        for index in np.flatnonzero((values != values[first]).reshape(len(names), -1).any(axis=1)):
-            name = chunk.table.name_of("site")
-            other = _naming(chunk, np.arange(len(names)))
-            fix = column_flag("site", other) if other else column_flag("ignore", name)
+    site_of = pd.factorize(np.array(names, object))[0]
+    kept = np.unique(site_of, return_index=True)[1]  # the first row of each site
+    values = {"position": points} | {c.key: measured[c.attribute][:, None] for c in given}
+    for what, rows in values.items():
+        for index in np.flatnonzero((rows != rows[kept[site_of]]).any(axis=1)):
+            name = table.name_of("site")
             raise InputError(
-                f"{file}, row {chunk.rows[index]}: {name} {names[index]!r} is in row "
-                f"{chunk.rows[first[index]]} too, with another {what}; keep one, or give {fix} to "
-                "make each row a site"
+                f"{table.file}, row {chunk.rows[index]}: {name} {names[index]!r} is in row "
+                f"{chunk.rows[kept[site_of[index]]]} too, with another {what}; keep one, name "
+                f"sites by --column site=NAME, or give {column_flag('ignore', name)} to number them"
             )
-    if len(seen) < len(names):
-        reading.note(
-            f"{file.name}: {len(names):,} rows are {len(seen):,} sites, as sectors of one mast "
-            "have one name and position"
+    if len(kept) < len(names):
+        table.note(f"{len(names):,} rows are the sectors of {len(kept):,} sites")
+    if (spots := len(np.unique(points, axis=0))) < len(kept):
+        table.warn(
+            f"{len(kept):,} sites stand at only {spots:,} positions; if they are sectors, give "
+            "the column that names their masts as --column site=NAME"
         )
-    spots, spot_of = np.unique(points, axis=0, return_inverse=True)
-    if len(spots) < len(seen):
-        mast = _naming(chunk, spot_of)
-        reading.warn(
-            f"{file.name}: {len(seen):,} sites stand at only {len(spots):,} positions; if they are "
-            "sectors, " + (f"give {column_flag('site', mast)}" if mast else "name each by its mast")
-        )
-    kept, site_of = np.unique(first, return_inverse=True)
     network = Network(names, points, measured=measured).subset(kept)
-    for column in node_columns(chunk.table.layout):
-        pairs = list(zip(map(cleaned, chunk.texts[:, column]), site_of.tolist(), strict=True))
-        if len(sites := dict(pairs)) == len(set(pairs)):  # no name is at two sites
-            network.aliases[chunk.table.header.keys[column]] = sites
+    for column in table.schema.free:
+        pairs = set(zip(map(cleaned, chunk.texts[:, column]), site_of.tolist(), strict=True))
+        key, sites = table.header.keys[column], dict(sorted(pairs))
+        if key in " ".join(NAMES["node"]).split() and len(sites) == len(pairs):  # one site each
+            network.aliases[key] = sites
     return network
 
 
-def _naming(chunk: Chunk, groups: NDArray[Any]) -> str | None:
-    """An unused column that has one name for each group of rows, and each group its own."""
-    table, count = chunk.table, len(set(groups))
-    for index, name in enumerate(table.header.names):
-        if name and index not in table.layout.roles.values():
-            texts = list(map(cleaned, chunk.texts[:, index]))
-            if all(texts) and len(set(texts)) == len(set(zip(texts, groups, strict=True))) == count:
-                return table.header.spelt(index)
-    return None
-
-
-def read_users(path: PathLike, network: Network, reading: Reading) -> Floats:
+def read_users(path: PathLike, network: Network | None, context: ReadContext) -> Floats:
     """(N,) the users, or their weights, whose nearest node each one is."""
-    points, chunk = _read_points(path, reading, ["weight"])
-    if network.points is None:
-        raise InputError(
-            "users need nodes with coordinates; give --sites, or a topology that has them"
-        )
+    points, chunk = _read_points(path, context, ["weight"])
+    if network is None or network.points is None:
+        raise InputError("users need nodes with coordinates; give --sites, or such a topology")
     if points.shape[1] != network.points.shape[1]:
         raise InputError(f"{path}: users and nodes must both be in degrees, or both in metres")
-    weighted, nearest = "weight" in chunk.table.layout.roles, Nearest(network)
+    weighted, nearest = "weight" in chunk.table.schema.roles, NearestNode(network)
+    if not weighted and (amounts := chunk.unused_amounts()):
+        weight, ignore = (
+            column_flag(role, [*amounts.values()][-1]) for role in ("weight", "ignore")
+        )
+        chunk.table.warn(
+            f"each row was read as one user, and the numbers under {listed(list(amounts))} are not "
+            f"used; give {weight} if that counts users, or {ignore}"
+        )
     weights = numbers_of(chunk.cells("weight")) if weighted else np.ones(len(points))
     totals = np.bincount(nearest.spots(points, chunk.rows), weights)
     spot, node, sharers = nearest.shared(np.arange(len(totals), dtype=np.int32))
     users = np.bincount(node, totals[spot] / sharers, len(network.names))
     nearest.tell("users", chunk.table)
-    reading.note(f"{np.sum(users == 0)} nodes have no users, and so no demand")
+    context.note(f"{np.sum(users == 0)} nodes have no users, and so no demand")
     return np.asarray(users, np.float64)

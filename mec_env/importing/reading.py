@@ -15,7 +15,7 @@ _LONG_BYTES = 2**20
 
 
 @dataclasses.dataclass
-class Reading:
+class ReadContext:
     """Choices that settle what a file leaves open; the fields are `import_scenario`'s arguments."""
 
     columns: dict[str, list[str]]
@@ -23,7 +23,7 @@ class Reading:
     decimal: str | None
     time_format: str | None
     time_unit: str | None
-    slot_seconds: float | None
+    slot: float | None
     start: str | float | None
     end: str | float | None
     one_service: bool
@@ -33,7 +33,7 @@ class Reading:
     rate_unit: str | None
     fill_gaps: bool
     progress: Progress | None
-    cleanup: contextlib.ExitStack
+    cleanup: contextlib.ExitStack = dataclasses.field(default_factory=contextlib.ExitStack)
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
     used_columns: set[tuple[str, str]] = dataclasses.field(default_factory=set)  # role and name

@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from mec_env.checks import Flags, Floats, InputError, show
-from mec_env.importing.labels import Codes
-from mec_env.importing.names import NUMBER
-from mec_env.importing.tables import Origins, Table
+from mec_env.importing.names import NUMBER, UNITS
+from mec_env.importing.tables import Codes, Origins, TableFile
 from mec_env.importing.timeline import Times
 from mec_env.importing.times import DAY, SLOT_SECONDS, iso_seconds
 from mec_env.scenario.fields import MAX_TRACE_VALUES
@@ -32,7 +31,7 @@ class Requests:
 
     time: NDArray[Any]
     service: Codes
-    node: Codes | None
+    node: NDArray[Any] | None
     count: Floats
     services: list[str]
     nodes: list[str]
@@ -48,20 +47,20 @@ class Requests:
         )
 
 
-class Grid(NamedTuple):
+class Steps(NamedTuple):
     """Steps of time from `origin`: those of the counts, or for single requests the slots."""
 
     origin: float
-    steps: int
-    step_seconds: float
+    total: int
+    seconds: float
     slot_seconds: float
     exact: bool  # every time is the beginning of a step
 
 
-def interval_of(table: Table, seconds: Floats, step: float | None) -> float:
+def interval_of(table: TableFile, seconds: Floats, step: float | None) -> float:
     """The seconds between counts, or 0 for a log. `step` is the unit of an hour beside a day."""
-    if log := table.layout.is_log:
-        table.reading.note(f"{table.file.name} has no count column, so each row is one request")
+    if log := table.schema.is_log:
+        table.note("there is no column of counts, so each row is one request")
     steps = np.round((seconds - seconds.min()) * 1e3).astype(np.int64)
     interval = float(np.gcd.reduce(steps)) / 1e3
     if step is not None:  # an hour's count is not a day's, though each day may have only one
@@ -69,50 +68,53 @@ def interval_of(table: Table, seconds: Floats, step: float | None) -> float:
     if log and (interval % 60 or interval > DAY):
         interval = 0.0  # a log has an interval only if its times were rounded to minutes or more
     if interval > 1:
-        table.reading.note(f"{table.file.name}: each time stands for the {interval:g} s from it on")
+        table.note(f"each time stands for the {interval:g} s from it on")
     return interval
 
 
-def grid_of(table: Table, times: Times, offsets: Floats, kept: Flags, interval: float) -> Grid:
+def steps_of(
+    table: TableFile, times: Times, offsets: Floats, kept: Flags, interval: float
+) -> Steps:
     """Counts fill whole slots from their first time on; single requests go by the clock."""
     seconds = times.seconds[:, None] + offsets
     first, last = seconds.min(where=kept, initial=np.inf), seconds.max(where=kept, initial=-np.inf)
-    if interval <= (0 if table.layout.holds_rates else 1):
-        slot = table.reading.slot_seconds or SLOT_SECONDS
+    if interval <= (0 if table.schema.holds_rates else 1):
+        slot = table.context.slot or SLOT_SECONDS
         origin = times.zero + (first - times.zero) // slot * slot
-        return Grid(origin, int((last - origin) // slot) + 1, slot, slot, False)
-    slot = table.reading.slot_seconds or interval * math.ceil(SLOT_SECONDS / interval)
+        return Steps(origin, int((last - origin) // slot) + 1, slot, slot, False)
+    slot = table.context.slot or interval * math.ceil(SLOT_SECONDS / interval)
     if not math.isclose(slot / interval, round(slot / interval)):
         raise InputError(
             f"{table.file}: counts come every {interval:g} s; give a multiple of that, "
             f"such as --slot {interval * math.ceil(slot / interval):.10g}"
         )
-    return Grid(first, round((last - first) / interval) + 1, interval, slot, True)
+    return Steps(first, round((last - first) / interval) + 1, interval, slot, True)
 
 
-def in_slots(table: Table, requests: Requests, grid: Grid) -> Requests:
+def in_slots(table: TableFile, requests: Requests, steps: Steps) -> Requests:
     """The requests by slot. Steps in which every series is 0 get a warning, or are filled."""
-    reading, per_slot = table.reading, round(grid.slot_seconds / grid.step_seconds)
-    shift = grid.step_seconds / 2 * grid.exact  # so that no rounding error changes a step
-    step = ((requests.time - grid.origin + shift) // grid.step_seconds).astype(np.int64)
-    slots = math.ceil(grid.steps / per_slot)
-    requests = dataclasses.replace(requests, time=step, slots=slots, slot_seconds=grid.slot_seconds)
+    context, per_slot = table.context, round(steps.slot_seconds / steps.seconds)
+    shift = steps.seconds / 2 * steps.exact  # so that no rounding error changes a step
+    step = ((requests.time - steps.origin + shift) // steps.seconds).astype(np.int64)
+    requests.slots = math.ceil(steps.total / per_slot)
+    requests.time, requests.slot_seconds = step, steps.slot_seconds
     busy, rows = np.unique(step[requests.count > 0], return_counts=True)
-    if 0 < len(busy) < grid.steps:
-        found = (
-            f"every series is 0 in {grid.steps - len(busy):,} of {grid.steps:,} steps of "
-            f"{grid.step_seconds:g} s"
-        )
-        if reading.fill_gaps and grid.steps <= MAX_TRACE_VALUES:
-            reading.note(f"{found}, which were filled by linear interpolation")
-            requests = _interpolated(requests, busy, grid.steps)
-        elif reading.fill_gaps or not table.layout.is_log or np.median(rows) >= _BUSY:
-            reading.warn(f"{found}; if those are gaps in the record, give --fill-gaps")
+    if 0 < len(busy) < steps.total:
+        empty = f"{steps.total - len(busy):,} of {steps.total:,}"
+        found = f"every series is 0 in {empty} steps of {steps.seconds:g} s"
+        if context.fill_gaps and steps.total <= MAX_TRACE_VALUES:
+            context.note(f"{found}, which were filled by linear interpolation")
+            requests = _interpolated(requests, busy, steps.total)
+        elif context.fill_gaps or not table.schema.is_log or np.median(rows) >= _BUSY:
+            context.warn(f"{found}; if those are gaps in the record, give --fill-gaps")
     requests.time //= per_slot
-    if table.layout.holds_rates and grid.steps % per_slot:  # the mean of the steps that it has
-        requests.count[requests.time == slots - 1] *= per_slot / (grid.steps % per_slot)
-    if not grid.exact or grid.steps % per_slot:
-        reading.note(f"{table.file.name} may cover its first and last slot only in part")
+    if table.schema.holds_rates:  # a slot has the mean of its steps, even if it lacks some
+        unit, last = context.rate_unit or "s", steps.total % per_slot or per_slot
+        context.note(f"rates were read as requests per {unit}; --rate-unit changes that")
+        covered = np.where(requests.time == requests.slots - 1, last, per_slot)
+        requests.count = requests.count * (steps.slot_seconds / UNITS[unit] / covered)
+    if not steps.exact or steps.total % per_slot:
+        context.note("the trace may cover its first and last slot only in part")
     return requests
 
 
@@ -129,11 +131,11 @@ def _interpolated(requests: Requests, busy: NDArray[np.int64], steps: int) -> Re
     return dataclasses.replace(filled, time=taken.row.astype(np.int64), filled=len(empty))
 
 
-def within_span(table: Table, times: Times, offsets: Floats, origins: Origins) -> Flags:
+def within_span(table: TableFile, times: Times, offsets: Floats, origins: Origins) -> Flags:
     """(rows, offsets): which times are from --start on and before --end."""
-    reading = table.reading
-    start = _limit("--start", reading.start, times, -math.inf)
-    end = _limit("--end", reading.end, times, math.inf)
+    context = table.context
+    start = _limit("--start", context.start, times, -math.inf)
+    end = _limit("--end", context.end, times, math.inf)
     seconds = times.seconds[:, None] + offsets
     kept: Flags = (seconds >= start) & (seconds < end)
     if not kept.any():
@@ -143,9 +145,9 @@ def within_span(table: Table, times: Times, offsets: Floats, origins: Origins) -
         )
     if not kept.all():
         what = "counts" if len(offsets) > 1 else "rows"
-        reading.note(f"{np.sum(~kept):,} {what} outside the span were dropped")
+        context.note(f"{np.sum(~kept):,} {what} outside the span were dropped")
     del seconds
-    _check_strays(table, times, kept.any(axis=1), offsets, origins)
+    _check_strays(table, times, np.any(kept, axis=1), offsets, origins)
     return kept
 
 
@@ -171,7 +173,7 @@ def _written(seconds: float, times: Times) -> str:
 
 
 def _check_strays(
-    table: Table, times: Times, kept: Flags, offsets: Floats, origins: Origins
+    table: TableFile, times: Times, kept: Flags, offsets: Floats, origins: Origins
 ) -> None:
     """Stop at a few rows that a long gap parts from the rest. After a shorter gap, warn."""
     seconds, ordered = times.seconds, np.sort(times.seconds[kept])
@@ -184,31 +186,26 @@ def _check_strays(
         (few, 10, HOUR, False),
     ):
         first, last = _bulk(ordered, most, factor, least, width)
-        first = first if table.reading.start is None else ordered[0]
-        last = last if table.reading.end is None else ordered[-1]
+        first = first if table.context.start is None else ordered[0]
+        last = last if table.context.end is None else ordered[-1]
         strays = np.flatnonzero(kept & ((seconds < first) | (seconds > last)))
         if len(strays) == 0:
             continue
-        rest = first + offsets[0], last + offsets[-1]
-        drop, keep = [], []
-        if first > ordered[0]:
-            drop += [f"--start {_written(rest[0] // HOUR * HOUR, times)}"]
-            keep += [f"--start {_written((ordered[0] + offsets[0]) // HOUR * HOUR, times)}"]
-        if last < ordered[-1]:
-            drop += [f"--end {_written((rest[1] // HOUR + 1) * HOUR, times)}"]
-            keep += [f"--end {_written(((ordered[-1] + offsets[-1]) // HOUR + 1) * HOUR, times)}"]
+        rest, whole = np.array([[first, last], ordered[[0, -1]]]) + offsets[[0, -1]]
+        drop, keep = (
+            f"--start {_written(start * HOUR, times)} --end {_written((end + 1) * HOUR, times)}"
+            for start, end in (rest // HOUR, whole // HOUR)
+        )
         message = (
             f"{origins.where(strays[0])}: the time "
             f"{_written(seconds[strays[0]] + offsets[0], times)} is far from the rest, which run "
             f"from {_written(rest[0], times)} to {_written(rest[1], times)}"
-            + f"; {len(strays):,} rows are as far"
-            * (len(strays) > 1)
-            + f". Correct it, or limit the span by --start and --end: give {' '.join(drop)} to "
-            f"drop such rows, or {' '.join(keep)} to keep them"
+            + f"; {len(strays):,} rows are as far" * (len(strays) > 1)
+            + f". Correct such a stray time, or give {drop} to drop it, or {keep} to keep it"
         )
         if stops:
             raise InputError(message)
-        table.reading.warn(message)
+        table.context.warn(message)
 
 
 def _bulk(

@@ -1,23 +1,37 @@
-"""From the file that the user names to plain text, through whatever packs it."""
+"""From the paths that the user names to plain text: through folders, packing and encodings.
+
+Parquet, xlsx and JSON records become the text of a CSV, so that one reader serves every table.
+Numbers get the user's decimal mark, as they will be read with it, and durations their unit.
+"""
 
 from __future__ import annotations
 
 import bz2
+import codecs
 import contextlib
+import csv
+import functools
 import gzip
+import io
+import itertools
+import json
 import lzma
 import re
 import shlex
 import tarfile
+import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
-from pathlib import Path, PurePosixPath
-from typing import IO, Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from datetime import timedelta
+from pathlib import Path
+from typing import IO, Any
 
-from mec_env.checks import InputError, MissingExtraError
-from mec_env.files import PathLike, existing_file
-from mec_env.importing import typed
-from mec_env.importing.reading import Reading, listed
+import charset_normalizer
+import pandas as pd
+
+from mec_env.checks import InputError, MissingExtraError, optional_module
+from mec_env.files import PathLike, existing_file, marked_encoding
+from mec_env.importing.reading import ReadContext, listed
 
 _KINDS = {
     "gzip file": rb"\x1f\x8b",
@@ -28,14 +42,10 @@ _KINDS = {
     "Parquet file": rb"PAR1[\0-\x1f]",
 }
 _DECOMPRESSORS = {"bz2 file": bz2.BZ2Decompressor, "xz file": lzma.LZMADecompressor}
-_UNREAD = {
-    "an old or encrypted workbook": rb"\xd0\xcf\x11",
-    "compressed by zstd": rb"\x28\xb5\x2f\xfd",
-    "a 7z or RAR archive": rb"7z\xbc\xaf|Rar!\x1a",
-    "an Arrow, HDF5, NumPy, SQLite or pickle file": (
-        rb"ARROW1\0|\x89HDF|\x93NUMPY|SQLite format 3\0|\x80[\x02-\x05]"
-    ),
-}
+_UNREAD = (
+    rb"\xd0\xcf\x11|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a"
+    rb"|ARROW1\0|\x89HDF|\x93NUMPY|SQLite format 3\0|\x80[\x02-\x05]"
+)
 # What lies beside data in a folder, an archive or a workbook, unless it is named as a table is.
 _ASIDE = re.compile(
     r"(^|/)(__MACOSX/|\.[^/]|~\$|_SUCCESS$|Thumbs\.db$|desktop\.ini$|notes$|[^/]*\.(md|pdf|png)$"
@@ -43,16 +53,13 @@ _ASIDE = re.compile(
     re.IGNORECASE,
 )
 _MOST_LAYERS = 4
+_CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp932 gb18030 cp949 big5 cp850 mac_roman"
+_JSON_RECORDS = re.compile(r"""[\s\[]*\{\s*["'}]""")
+_BETWEEN_RECORDS = re.compile(r"[\s,\[\]\ufeff\x1a]*")
+_BATCH_CELLS = 100_000
 
 
-class Source(NamedTuple):
-    """A file as the user named it, and the file that has its text."""
-
-    path: Path
-    text: Path
-
-
-def files_in(paths: list[PathLike], reading: Reading) -> tuple[list[Path], bool]:
+def files_in(paths: list[PathLike], context: ReadContext) -> tuple[list[Path], bool]:
     """The files of data in some files and folders, and whether more than one file was asked for."""
     given, files = [Path(path).expanduser() for path in paths], []
     for path in given:
@@ -61,94 +68,164 @@ def files_in(paths: list[PathLike], reading: Reading) -> tuple[list[Path], bool]
         if path.is_dir() and not data:
             raise InputError(f"{path}: it holds no file with data")
         if aside := list(filter(_ASIDE.search, inside)):
-            reading.note(f"{path.name}: not read: {listed(aside)}")
+            context.note(f"{path.name}: not read: {listed(aside)}")
         files += data or [path]
     return files, len(given) > 1 or given[0].is_dir()
 
 
-def unpacked(path: PathLike, limit: int, reading: Reading) -> Source:
-    """The text in a file, of at most `limit` bytes. `archive/name` is a member or a sheet."""
-    path = Path(path).expanduser()
-    outer = next((parent for parent in path.parents if parent.is_file()), path)
-    file, part = existing_file(outer, limit), _Part(outer, path.relative_to(outer).as_posix())
-    for _ in range(_MOST_LAYERS):
-        with file.open("rb") as stream:
-            head = stream.read(265)
-        for kind in (kind for kind, magic in _UNREAD.items() if re.match(magic, head)):
-            raise InputError(f"{path}: this is {kind}, which is not read; save it as CSV")
-        found = next((kind for kind, magic in _KINDS.items() if re.match(magic, head)), None)
-        if found is None:
-            if part.wanted != ".":
-                raise InputError(f"{path}: no such file")
-            return Source(path, file)
-        try:
-            file = _written(_contents(file, found, part, limit, reading), path, limit, reading)
-        except (InputError, MissingExtraError):
-            raise
-        except Exception as error:  # each library has errors of its own, and lets others through
-            cause = str(error)[:200] or type(error).__name__
-            raise InputError(f"{path}: this {found} cannot be unpacked: {cause}") from None
-    raise InputError(f"{path}: it is packed {_MOST_LAYERS} times or more; unpack it")
+class TextSource:
+    """The text in a file that the user named. `archive/name` is a member or a sheet.
 
+    Attributes:
+        path: the file as it was named.
+        text: the file that has its text, of at most `limit` bytes.
+        encoding: that of the text.
+    """
 
-class _Part:
-    """Which member or sheet is meant. `wanted` is "." when none, or no more, is named."""
+    def __init__(self, path: PathLike, limit: int, context: ReadContext) -> None:
+        self.path, self._limit, self._context = Path(path).expanduser(), limit, context
+        self._outer = next((parent for parent in self.path.parents if parent.is_file()), self.path)
+        self.text = existing_file(self._outer, limit)
+        for _ in range(_MOST_LAYERS):
+            if (kind := self._kind()) is None:
+                break
+            try:
+                with warnings.catch_warnings(action="ignore"):  # about a workbook's styles
+                    self._write(self._contents(kind))
+            except (InputError, MissingExtraError):
+                raise
+            except Exception as error:  # each library has errors of its own
+                cause = str(error)[:200] or type(error).__name__
+                raise InputError(f"{path}: this {kind} cannot be unpacked: {cause}") from None
+        else:
+            raise InputError(f"{path}: it is packed {_MOST_LAYERS} times or more; unpack it")
+        if self._outer != self.path:
+            raise InputError(f"{path}: no such file")
 
-    def __init__(self, outer: Path, wanted: str) -> None:
-        self.outer, self.wanted = outer, wanted
+    def _head(self) -> bytes:
+        with self.text.open("rb") as stream:
+            return stream.read(265)
 
-    def among(self, names: list[str], kind: str) -> str:
+    def _kind(self) -> str | None:
+        head = self._head()
+        if re.match(_UNREAD, head):
+            raise InputError(
+                f"{self.path}: old or encrypted workbooks, zstd, 7z, RAR, Arrow, HDF5, NumPy, "
+                "SQLite and pickle files are not read; save it as CSV"
+            )
+        return next((kind for kind, magic in _KINDS.items() if re.match(magic, head)), None)
+
+    def _contents(self, kind: str) -> Iterator[bytes]:
+        """What one layer holds."""
+        size = self.text.stat().st_size
+        with self.text.open("rb") as raw, contextlib.ExitStack() as stack:
+            if kind == "gzip file":
+                pieces = _pieces(gzip.GzipFile(fileobj=raw))
+            elif kind in _DECOMPRESSORS:
+                pieces = _streams(raw, _DECOMPRESSORS[kind])
+            elif kind == "Parquet file":
+                pieces = _parquet(raw, self._context.decimal or ".", self._check_size)
+            elif kind == "tar archive":
+                tar = stack.enter_context(tarfile.open(fileobj=raw, mode="r:"))
+                name = self._member("file", [member.name for member in tar if member.isfile()])
+                pieces = _pieces(tar.extractfile(name))
+            else:
+                pieces = self._zipped(raw, stack.enter_context(zipfile.ZipFile(raw)))
+            for piece in pieces:
+                self._context.report("unpacking", self._outer, raw.tell(), size)
+                yield piece
+        self._context.report("unpacking", self._outer, size, size)
+
+    def _zipped(self, raw: IO[bytes], archive: zipfile.ZipFile) -> Iterator[bytes]:
+        names = [name for name in archive.namelist() if not name.endswith("/")]
+        if "xl/workbook.xml" in names:
+            self._check_size(sum(member.file_size for member in archive.infolist()))
+            choose = functools.partial(self._member, "sheet")
+            return _workbook(raw, self._context.decimal or ".", choose)
+        if "[Content_Types].xml" in names or "META-INF/manifest.xml" in names:
+            raise InputError(f"{self._outer}: of office files only xlsx is read; save it as that")
+        return _pieces(archive.open(self._member("file", names)))
+
+    def _member(self, kind: str, names: list[str]) -> str:
+        """The file or sheet that the rest of the path names, or else the only one with data."""
         for name in names:
-            if (wanted := PurePosixPath(self.wanted)).is_relative_to(name):
-                self.outer, self.wanted = self.outer / name, str(wanted.relative_to(name))
+            if self.path.relative_to(self._outer).is_relative_to(name):
+                self._outer /= name
                 return name
         names = [name for name in names if not _ASIDE.search(name)]
         if not names:
-            raise InputError(f"{self.outer}: it holds no {kind} with data")
-        if len(names) == 1 and self.wanted == ".":
+            raise InputError(f"{self._outer}: it holds no {kind} with data")
+        if len(names) == 1 and self._outer == self.path:
             return names[0]
         raise InputError(
-            f"{self.outer}: it holds the {kind}s {listed(names)}; "
-            f"name one, as in {shlex.quote(str(self.outer / names[0]))}"
+            f"{self._outer}: it holds the {kind}s {listed(names)}; "
+            f"name one, as in {shlex.quote(str(self._outer / names[0]))}"
         )
 
+    def _write(self, pieces: Iterable[bytes]) -> None:
+        """Make the pieces the text. The limit stops the unpacking, whatever a header claims."""
+        with (file := self._context.scratch_file()).open("wb") as stream:
+            for piece in pieces:
+                self._check_size(stream.tell() + len(piece))
+                stream.write(piece)
+        if file.stat().st_size == 0:
+            raise InputError(f"{self.path}: what it holds is empty")
+        self.text = file
 
-def _contents(file: Path, kind: str, part: _Part, limit: int, reading: Reading) -> Iterator[bytes]:
-    """What one layer holds."""
-    size = file.stat().st_size
-    with file.open("rb") as raw, contextlib.ExitStack() as stack:
-        pieces: Iterator[bytes]
-        if kind == "gzip file":
-            pieces = _pieces(gzip.GzipFile(fileobj=raw))
-        elif kind in _DECOMPRESSORS:
-            pieces = _streams(raw, _DECOMPRESSORS[kind])
-        elif kind == "Parquet file":
-            table = typed.Parquet(raw, reading.decimal)
-            _check_size(table.size, part.outer, limit)
-            pieces = table.text()
-        elif kind == "tar archive":
-            tar = stack.enter_context(tarfile.open(fileobj=raw, mode="r:"))
-            name = part.among([member.name for member in tar if member.isfile()], "file")
-            pieces = _pieces(tar.extractfile(name))
-        else:
-            pieces = _zipped(raw, part, limit, reading)
-        for piece in pieces:
-            reading.report("unpacking", part.outer, raw.tell(), size)
-            yield piece
-    reading.report("unpacking", part.outer, size, size)
+    def _check_size(self, size: int) -> None:
+        if size > self._limit:
+            raise InputError(
+                f"{self.path}: it expands to more than the limit of {self._limit / 2**20:,.0f} "
+                "MiB; use a part of it"
+            )
 
+    def convert_json(self) -> bool:
+        """If the text is JSON records, make it a CSV of them, and say so."""
+        if not _JSON_RECORDS.match(self._head().decode(self.encoding, "ignore")):
+            return False
+        try:
+            text = self.text.read_text(self.encoding)
+            pieces = _json_records(text, self._context.decimal or ".")
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{self.path}: not valid JSON: {error}") from None
+        self._write(pieces)
+        self.encoding = "utf-8"
+        return True
 
-def _zipped(raw: IO[bytes], part: _Part, limit: int, reading: Reading) -> Iterator[bytes]:
-    with zipfile.ZipFile(raw) as archive:
-        names = [name for name in archive.namelist() if not name.endswith("/")]
-        if "xl/workbook.xml" in names:
-            _check_size(sum(member.file_size for member in archive.infolist()), part.outer, limit)
-            book = typed.Workbook(raw, reading.decimal)
-            yield from book.text(part.among(book.sheets(), "sheet"))
-        elif "[Content_Types].xml" in names or "META-INF/manifest.xml" in names:
-            raise InputError(f"{part.outer}: of office files only xlsx is read; save it as that")
-        else:
-            yield from _pieces(archive.open(part.among(names, "file")))
+    @functools.cached_property
+    def encoding(self) -> str:
+        """The file's mark, else the user's choice, else UTF-8 if it fits, else a noted guess."""
+        marked, given = marked_encoding(head := self._head()[:8]), self._context.encoding
+        if marked != "utf-8-sig" or head.startswith(codecs.BOM_UTF8):
+            return marked
+        if given is not None:
+            try:
+                "".encode(given)
+            except LookupError:
+                raise InputError(f"unknown encoding {given!r}; try cp1252 or utf-8") from None
+            return given
+        with contextlib.suppress(UnicodeDecodeError), self.text.open(encoding="utf-8") as text:
+            while text.read(2**22):
+                pass
+            return marked
+        with self.text.open("rb") as lines:
+            sample = b"".join(itertools.islice((line for line in lines if not line.isascii()), 500))
+        partly = sample.decode("utf-8", "replace")
+        if len(partly) - len(partly.encode("ascii", "ignore")) > 3 * partly.count("\ufffd"):
+            line = next((line for line in partly.splitlines() if "\ufffd" in line), "")
+            raise InputError(
+                f"{self.path}: most of it is UTF-8, but not the line {line[:60]!r}; "
+                "correct that, or give --encoding"
+            )
+        found = charset_normalizer.from_bytes(sample[:500_000], cp_isolation=_CODE_PAGES.split())
+        # A few names are little evidence, so the commonest code page wins unless it reads worse.
+        western = [match for match in found if "cp1252" in match.could_be_from_charset]
+        other = found and not (western and western[0].chaos <= found[0].chaos + 0.05)
+        guess = found[0].encoding if other else "cp1252"
+        self._context.note(
+            f"{self.path.name} is not UTF-8 and was read as {guess}; --encoding changes that"
+        )
+        return guess
 
 
 def _streams(raw: IO[bytes], new: Any) -> Iterator[bytes]:
@@ -172,21 +249,97 @@ def _pieces(stream: Any) -> Iterator[bytes]:
             yield piece
 
 
-def _written(pieces: Iterable[bytes], path: Path, limit: int, reading: Reading) -> Path:
-    """A scratch file of the pieces. The limit stops the unpacking, whatever a header claims."""
-    file = reading.scratch_file()
-    with file.open("wb") as stream:
-        for piece in pieces:
-            _check_size(stream.tell() + len(piece), path, limit)
-            stream.write(piece)
-    if file.stat().st_size == 0:
-        raise InputError(f"{path}: what it holds is empty")
-    return file
+def _parquet(raw: IO[bytes], decimal: str, check_size: Callable[[int], None]) -> Iterator[bytes]:
+    """The header, and then the rows. `check_size` gets the size that the file claims to hold."""
+    arrow, compute, writer, reader = (
+        optional_module(f"pyarrow{part}", "data") for part in ("", ".compute", ".csv", ".parquet")
+    )
+
+    def texts(column: Any) -> Any:
+        if arrow.types.is_duration(column.type):
+            ticks = column.cast("int64").cast("string")
+            return compute.binary_join_element_wise(ticks, column.type.unit, "")
+        if isinstance(column.type, arrow.ExtensionType):  # a period is stored as a bare number
+            values = column.to_pandas()
+            is_period = isinstance(values.dtype, pd.PeriodDtype)
+            column = arrow.array(values.dt.start_time if is_period else values.astype(str))
+        try:
+            cells = column.cast("string")
+        except arrow.ArrowException:  # lists and bytes: blank, which matters only if read
+            return arrow.nulls(len(column), "string")
+        fractions = arrow.types.is_floating(column.type) or arrow.types.is_decimal(column.type)
+        return compute.replace_substring(cells, ".", decimal) if fractions else cells
+
+    arrow.array(pd.PeriodIndex([], freq="D"))  # which makes pandas tell pyarrow of its types
+    file = reader.ParquetFile(raw)
+    check_size(sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups)))
+    names = file.schema_arrow.names
+    yield codecs.BOM_UTF8 + _lines([names])
+    options = writer.WriteOptions(include_header=False)
+    for batch in file.iter_batches(_BATCH_CELLS // len(names) + 1, use_threads=False):
+        columns = arrow.table(list(map(texts, batch.columns)), names)
+        writer.write_csv(columns, written := io.BytesIO(), options)
+        yield written.getvalue()
 
 
-def _check_size(size: int, path: Path, limit: int) -> None:
-    if size > limit:
-        raise InputError(
-            f"{path}: it expands to more than the limit of {limit / 2**20:,.0f} MiB; "
-            "use a part of it"
-        )
+def _workbook(raw: IO[bytes], decimal: str, choose: Callable[[list[str]], str]) -> Iterator[bytes]:
+    """A sheet's rows, with the values that its formulas last had.
+
+    `choose` picks among the sheets that show and have more than notes: a row of two cells or more.
+    """
+
+    def text(value: Any) -> str:
+        if isinstance(value, float):
+            return repr(value).removesuffix(".0").replace(".", decimal)
+        if isinstance(value, timedelta):
+            return f"{value.total_seconds():f}s"
+        return "" if value is None else str(value)
+
+    def rows(sheet: Any) -> Iterator[list[str]]:
+        sheet.reset_dimensions()  # some programs state too small a size
+        return (list(map(text, row)) for row in sheet.iter_rows(values_only=True))
+
+    book = optional_module("openpyxl", "data").load_workbook(raw, read_only=True, data_only=True)
+    shown = (sheet for sheet in book.worksheets if sheet.sheet_state == "visible")
+    tables = [sheet.title for sheet in shown if any(sum(map(bool, r)) > 1 for r in rows(sheet))]
+    yield codecs.BOM_UTF8
+    yield from (_lines([row]) for row in rows(book[choose(tables)]))
+
+
+def _json_records(text: str, decimal: str) -> list[bytes]:
+    """JSON objects, on lines or in a list, with a column for every key that any of them has."""
+    decoder = json.JSONDecoder(
+        object_pairs_hook=_flat, parse_int=str, parse_float=lambda x: x.replace(".", decimal)
+    )
+    names: dict[str, Any] = {}
+
+    def rows(end: int = 0) -> Iterator[Iterable[Any]]:
+        while (between := _BETWEEN_RECORDS.match(text, end)) and between.end() < len(text):
+            record, end = decoder.raw_decode(text, between.end())
+            if not isinstance(record, dict):
+                raise json.JSONDecodeError("Expecting an object", text, between.end())
+            names.update(record)
+            yield map(record.get, names)
+        if text.lstrip().startswith("[") and "]" not in text[end:]:
+            raise json.JSONDecodeError("Expecting ']'", text, end)
+
+    body = _lines(rows())
+    return [_lines([names]), body]
+
+
+def _flat(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """An object whose inner objects have become keys such as `request.time`."""
+    flat: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in flat:
+            raise ValueError(f"an object has the key {key!r} twice")
+        if isinstance(value, dict):
+            flat |= {f"{key}.{name}": inner for name, inner in value.items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def _lines(rows: Iterable[Iterable[Any]]) -> bytes:
+    csv.writer(text := io.StringIO()).writerows(rows)
+    return text.getvalue().encode(errors="replace")

@@ -1,12 +1,15 @@
-"""Reading a table in chunks, with the row of every cell."""
+"""Reading a table in chunks, and its cells as numbers or as names. Errors name the row."""
 
 from __future__ import annotations
 
+import contextlib
 import csv
-import io
 import itertools
+import math
 import operator
 import re
+import unicodedata
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,17 +18,26 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mec_env.checks import InputError
+from mec_env.checks import LARGEST, Floats, InputError
 from mec_env.files import PathLike
 from mec_env.importing import headers
-from mec_env.importing.advice import refusal
-from mec_env.importing.columns import FILE_COLUMN, FILE_NAME, TIME_ROLES, Layout
-from mec_env.importing.encodings import encoding_of
+from mec_env.importing.columns import FILE_COLUMN, FILE_NAME, TIME_ROLES, Schema, refusal
 from mec_env.importing.headers import Header
-from mec_env.importing.names import DATE, cleaned
-from mec_env.importing.reading import Reading
-from mec_env.importing.sources import unpacked
+from mec_env.importing.names import DATE, cleaned, shows_time
+from mec_env.importing.reading import ReadContext, column_flag, listed
+from mec_env.importing.sources import TextSource
 
+Codes = NDArray[np.int32]
+Named = tuple[Codes, list[str]]  # each row's code, and each code's name
+_FILL_IN = "fill it in, or remove the row"
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_BARE = re.compile(r"[-+.0-9eE]*")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[., '])\d{3}((?P=mark)\d{3})*(?P<rest>[.,]\d+)?")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_SIGNS = _FULL_WIDTH | str.maketrans(
+    {"\N{MINUS SIGN}": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'", "°": ""}
+)
+_AMOUNT = re.compile(rf"({_GROUPED.pattern}|{_PLAIN.pattern}|\d+,\d+)( ?[kKM]| [a-z/]+)?")
 MAX_BYTES = 2**30
 _CHUNK_CELLS = 200_000
 _BATCH_CELLS = 1_500  # rows are checked together, but too few for the garbage collector to start
@@ -36,12 +48,7 @@ class Cells:
     """Part of one column: its distinct texts, and which of them each row has."""
 
     def __init__(
-        self,
-        table: Table,
-        name: str,
-        texts: Any,
-        rows: NDArray[np.int32],
-        if_blank: str | None = "fill it in, or remove the row",
+        self, table: TableFile, name: str, texts: Any, rows: Codes, if_blank: str | None = _FILL_IN
     ) -> None:
         self.table, self.name, self.rows = table, name, rows
         self.codes, distinct = pd.factorize(np.ravel(texts))
@@ -57,24 +64,164 @@ class Cells:
         shown = repr(self.texts[text][:60]) if self.texts[text] else "blank"
         return InputError(f"{self.table.file}, row {row}: {self.name} is {shown}; {cause}")
 
-    def warn(self, text: int, doubt: str) -> None:
+    def warn(self, text: int, cause: str) -> None:
         """Give that as a warning."""
-        self.table.reading.warn(str(self.error(text, doubt)))
+        self.table.context.warn(str(self.error(text, cause)))
+
+
+def holds_amounts(texts: NDArray[np.object_]) -> bool:
+    """Whether at least half of a column's distinct texts are numbers, with or without a unit."""
+    sample = [text for text in map(cleaned, pd.unique(texts)[:100]) if text]
+    amounts = sum(bool(_AMOUNT.fullmatch(text.translate(_SIGNS))) for text in sample)
+    return 2 * amounts >= len(sample) > 0
+
+
+def read_number(text: str, decimal: str, certain: bool, grouping: bool) -> float:
+    """The value of a text. `decimal` is the file's likely mark; `certain` if the user gave it."""
+    if not text.isascii():
+        text = text.translate(_SIGNS).strip()
+    if grouping and (match := _GROUPED.fullmatch(text)):
+        mark = match["mark"]
+        could_be_decimal = mark in ".," and not match["rest"] and text.count(mark) == 1
+        if could_be_decimal and mark != decimal and not certain:
+            fix = "say which with --decimal . or --decimal ,"
+            raise ValueError(f"{mark!r} could mark decimals or thousands; {fix}")
+        if not (could_be_decimal and mark == decimal) and (match["rest"] or "?")[0] != mark:
+            text = text.replace(mark, "")
+    text = text.replace(",", ".")
+    if not _PLAIN.fullmatch(text) or not math.isfinite(value := float(text)):
+        raise ValueError("it must be a number")
+    return value
+
+
+def may_be_grouped(cells: Cells) -> bool:
+    """Whether a column has marks, and each of them could stand between thousands."""
+    joined = "".join(cells.texts)
+    marked = (text for text in cells.texts if "." in text or "," in text)
+    return ("." in joined or "," in joined) and all(map(_GROUPED.fullmatch, marked))
+
+
+def numbers_of(
+    cells: Cells, low: float = 0.0, high: float = LARGEST, *, grouping: bool = True, hint: str = ""
+) -> Floats:
+    """Each row's number, from `low` to `high`. Without `grouping`, any mark is a decimal one."""
+    given = cells.table.context.decimal
+    decimal = given or ("," if cells.table.header.delimiter == ";" else ".")
+    values = np.full(len(cells.texts), np.nan)
+    if (decimal == "." or not grouping) and _BARE.fullmatch("".join(cells.texts)):
+        with contextlib.suppress(ValueError):  # the usual case, read at once
+            values = np.fromiter(map(float, cells.texts), np.float64)
+    for index in np.flatnonzero(~np.isfinite(values)).tolist():
+        try:
+            values[index] = read_number(cells.texts[index], decimal, given is not None, grouping)
+        except ValueError as error:
+            raise cells.error(index, str(error)) from None
+    for index in np.flatnonzero((values < low) | (values > high))[:1].tolist():
+        raise cells.error(index, f"it must be from {low:g} to {high:g}{hint}")
+    return np.asarray(values[cells.codes])
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+
+
+class LabelEncoder:
+    """Numbers the names in a column. Those that differ only in case or width are one name."""
+
+    def __init__(
+        self, known: list[str] | None = None, aliases: dict[str, int] | None = None
+    ) -> None:
+        """Only `known` names are taken; or in their place `aliases`, each with its name's code."""
+        self._known, self._parts = known, list[Codes]()
+        self._exact = dict(aliases or {name: code for code, name in enumerate(known or [])})
+        self._aliased = aliases is not None
+        self._folded = {_folded(name): code for name, code in self._exact.items()}
+        self._spellings: defaultdict[int, Counter[str]] = defaultdict(Counter)
+
+    def add(self, cells: Cells) -> None:
+        """Read a chunk."""
+        rows = np.bincount(cells.codes)
+        for position, text in enumerate(cells.texts):
+            if text not in self._exact:
+                if self._known and _folded(text) not in self._folded:
+                    ignore = cells.name if cells.name in cells.table.header.names else text
+                    raise cells.error(
+                        position,
+                        f"no node has that name; the first is {next(iter(self._exact))!r}. "
+                        f"Correct it, or give {column_flag('ignore', ignore)}",
+                    )
+                if "\n" in text or "\r" in text:
+                    cells.warn(position, "it spans several lines; is a quotation mark astray?")
+                if _folded(text) in ("total", "grand total"):
+                    raise cells.error(position, "remove the row of totals, or it counts twice")
+                self._exact[text] = self._folded.setdefault(_folded(text), len(self._folded))
+            self._spellings[self._exact[text]][text] += rows[position]
+        codes = np.array([self._exact[text] for text in cells.texts], np.int32)
+        self._parts.append(codes[cells.codes])
+
+    def named(self, context: ReadContext) -> Named:
+        """The codes, and each name in its commonest spelling."""
+        mixed = [sorted(seen) for seen in self._spellings.values() if len(seen) > 1]
+        if mixed and not self._aliased:
+            context.note(f"{len(mixed):,} names have several spellings, such as {mixed[0][:3]}")
+        spellings = (self._spellings[code] for code in range(len(self._folded)))
+        return np.concatenate(self._parts), self._known or [
+            max(sorted(seen, reverse=True), key=seen.__getitem__) for seen in spellings
+        ]
+
+
+def within_apps(services: Named, apps: Named, table: TableFile) -> Named:
+    """One service for each app and name. A name that several apps use becomes `app/name`."""
+    codes, pairs = pd.factorize(services[0].astype(np.int64) * len(apps[1]) + apps[0])
+    own, app = np.divmod(pairs, len(apps[1]))
+    shared = np.bincount(own) > 1
+    if not shared.any():
+        return services
+    name, example = table.name_of("app"), services[1][shared.argmax()]
+    found = f"{shared.sum():,} names, such as {example!r}, are in more than one {name}"
+    # A function belongs to its app. A service or an item may be one that several apps use.
+    common = table.schema.key("service").startswith(("service", "content", "item", "object"))
+    if common and "app" not in table.schema.chosen:
+        table.warn(
+            f"{found}, and each is one service; give {column_flag('app', name)} to keep them "
+            f"apart, or {column_flag('ignore', name)}"
+        )
+        return services
+    table.note(f"{found}, and are kept apart")
+    names = [
+        f"{apps[1][a]}/{services[1][s]}" if shared[s] and apps[1][a] else services[1][s]
+        for s, a in zip(own, app, strict=True)
+    ]
+    return codes.astype(np.int32), names
+
+
+def only_used(named: Named, used: Codes) -> Named:
+    """Without the names whose codes are not among those used."""
+    codes, names = named
+    present = np.bincount(used, minlength=len(names)) > 0
+    renumbered = (np.cumsum(present, dtype=np.int32) - 1)[codes]
+    return renumbered, [name for name, kept in zip(names, present, strict=True) if kept]
 
 
 class Chunk(NamedTuple):
     """Some rows of a table: (rows, columns) texts, and the number of each row."""
 
-    table: Table
+    table: TableFile
     texts: NDArray[np.object_]
     rows: NDArray[np.int32]
 
     def cells(self, role: str, **options: Any) -> Cells:
         """The column that plays a role."""
-        texts = self.texts[:, index := self.table.layout.roles[role]]
+        texts = self.texts[:, index := self.table.schema.roles[role]]
         if index == FILE_COLUMN:
             texts = np.full(len(texts), _from_name(self.table.file, role), object)
         return Cells(self.table, self.table.name_of(role), texts, self.rows, **options)
+
+    def unused_amounts(self) -> dict[str, str]:
+        """The unused columns that hold numbers: each name, and what --column takes for it."""
+        header = self.table.header
+        free = (i for i in self.table.schema.free if not header.holds(i, shows_time))
+        return {header.names[i]: header.spelt(i) for i in free if holds_amounts(self.texts[:, i])}
 
 
 def _from_name(file: Path, role: str) -> str:
@@ -84,70 +231,68 @@ def _from_name(file: Path, role: str) -> str:
     return time[0] if time and role in TIME_ROLES else name
 
 
-class Origins:
-    """The file that each row of a trace is in, and its number there."""
+class Origins(NamedTuple):
+    """Where the rows of a trace are: each one's index among the `paths`, and its number there."""
 
-    def __init__(self, chunks: list[tuple[Path, NDArray[np.int32]]]) -> None:
-        self._chunks, self._sizes = chunks, [len(rows) for _, rows in chunks]
-        self.files = list(dict.fromkeys(file for file, _ in chunks))
-
-    def file_of_rows(self) -> NDArray[np.int32]:
-        """Each row's index among `files`."""
-        index = {file: position for position, file in enumerate(self.files)}
-        return np.array([index[file] for file, _ in self._chunks], np.int32).repeat(self._sizes)
+    paths: list[Path]
+    file: NDArray[np.int32]
+    row: NDArray[np.int32]
 
     def where(self, index: int) -> str:
         """A row's file and number, for a message."""
-        row = np.concatenate([rows for _, rows in self._chunks])[index]
-        return f"{self.files[self.file_of_rows()[index]]}, row {row}"
+        return f"{self.paths[self.file[index]]}, row {self.row[index]}"
 
 
-class Table:
-    """A table whose encoding, delimiter, header and layout have been found. Rows count from 1."""
+class TableFile:
+    """A table whose encoding, delimiter, header and schema have been found. Rows count from 1."""
 
     def __init__(
-        self, path: PathLike, reading: Reading, layout_of: Callable[[Header, Reading], Layout]
+        self,
+        path: PathLike,
+        context: ReadContext,
+        schema_of: Callable[[Header, ReadContext], Schema],
     ) -> None:
-        source = unpacked(path, MAX_BYTES, reading)
-        (self.file, self._text), self.reading = source, reading
-        self.encoding = encoding_of(source, reading)
-        self.layout = self._first_fitting(layout_of)
-        self.header = self.layout.header
-        self._claim_columns()
+        self._source = source = TextSource(path, MAX_BYTES, context)
+        self.file, self.context = source.path, context
+        self._added_rows = int(source.convert_json())  # the file has no row for its header
+        self.schema = self._first_fitting(schema_of)
+        self.header = self.schema.header
+        # Record which of the user's names and positions were met.
+        keys = [*self.header.keys, *map(self.header.spelt, range(len(self.header.keys))), FILE_NAME]
+        context.used_columns |= {("ignore", key) for key in keys}
+        context.used_columns |= {(role, self.schema.key(role)) for role in self.schema.roles}
+        context.used_columns |= {(role, str(i + 1)) for role, i in self.header.positions.items()}
 
-    def _first_fitting(self, layout_of: Callable[[Header, Reading], Layout]) -> Layout:
+    def _first_fitting(self, schema_of: Callable[[Header, ReadContext], Schema]) -> Schema:
         likeliest = None
-        for header in headers.candidates(self._first_rows, self.reading.columns):
+        for header in headers.candidates(self._first_rows, self.context.columns):
             try:
-                layout = layout_of(header, self.reading)
+                schema = schema_of(header, self.context)
             except InputError as error:
                 raise InputError(f"{self.file}, row {header.row}: {error}") from None
-            if not layout.lacks:
-                return layout
-            likeliest = layout if header.likeliest else likeliest
+            if not schema.lacks:
+                return schema
+            likeliest = schema if header.likeliest else likeliest
         raise InputError(f"{self.file}: {refusal(likeliest) if likeliest else 'it has no rows'}")
-
-    def _claim_columns(self) -> None:
-        """Record which of the user's names and positions were met."""
-        header, met = self.header, self.reading.used_columns
-        keys = [*header.keys, *map(header.spelt, range(len(header.keys))), FILE_NAME]
-        met |= {("ignore", key) for key in keys}
-        met |= {(role, self.layout.key(role) or "") for role in self.layout.roles}
-        met |= {(role, str(index + 1)) for role, index in header.positions.items()}
 
     def name_of(self, role: str) -> str:
         """The name of the column that plays a role."""
-        return [*self.header.names, FILE_NAME][self.layout.roles[role]]
+        return [*self.header.names, FILE_NAME][self.schema.roles[role]]
+
+    def note(self, text: str) -> None:
+        """Tell the user something about this file."""
+        self.context.note(f"{self.file.name}: {text}")
+
+    def warn(self, text: str) -> None:
+        """Tell the user that this file may not have been read as it was meant."""
+        self.context.warn(f"{self.file.name}: {text}")
 
     def _first_rows(self, delimiter: str) -> list[list[str]]:
         return list(itertools.islice(self._records(delimiter, strict=False), headers.FIRST_ROWS))
 
     def _records(self, delimiter: str, strict: bool) -> Iterator[list[str]]:
-        with (
-            self._text.open("rb") as raw,
-            io.TextIOWrapper(raw, self.encoding, newline="") as stream,
-        ):
-            self._raw = raw
+        with self._source.text.open(encoding=self._source.encoding, newline="") as stream:
+            self._raw: Any = stream.buffer
             lines: Iterator[str] = map(str.rstrip, stream, itertools.repeat("\x1a"))
             if delimiter == "::":
                 lines, delimiter = (line.replace("::", _STAND_IN) for line in lines), _STAND_IN
@@ -162,21 +307,21 @@ class Table:
                     ) from None
             except UnicodeError:
                 raise InputError(
-                    f"{self.file}: after row {reader.line_num} the text is not {self.encoding}; "
+                    f"{self.file}: after row {reader.line_num} it is not {stream.encoding}; "
                     "the file may be cut short, or need --encoding"
                 ) from None
 
     def chunks(self) -> Iterator[Chunk]:
         """The rows under the header."""
-        names, size = self.header.names, self._text.stat().st_size
+        names, size = self.header.names, self._source.text.stat().st_size
         width = max(index for index, name in enumerate(names) if name) + 1
-        used = {*self.layout.roles.values(), *self.layout.counts} - {FILE_COLUMN}
+        used = {*self.schema.roles.values(), *self.schema.counts} - {FILE_COLUMN}
         key = names[marker := min(used, default=0)]
         cells: list[str] = []
         numbers: list[int] = []
         total = repeats = 0
-        records, last = self._records(self.header.delimiter, strict=True), self.header.row
-        under = itertools.islice(records, last, None)
+        records, top = self._records(self.header.delimiter, strict=True), self.header.row
+        under, last = itertools.islice(records, top, None), top - self._added_rows
         while batch := list(itertools.islice(under, min(_CHUNK_CELLS, _BATCH_CELLS) // width + 1)):
             first, last = last + 1, last + len(batch)
             even = set(map(len, batch)) == {width}
@@ -194,23 +339,20 @@ class Table:
                     numbers.append(number)
             if len(cells) >= _CHUNK_CELLS:
                 done = size if self._raw.closed else self._raw.tell()
-                self.reading.report("reading", self.file, min(done, size - 1), size)
+                self.context.report("reading", self.file, min(done, size - 1), size)
                 yield self._chunk(cells, numbers)
                 cells, numbers, total = [], [], total + len(numbers)
         if total + len(numbers) == 0:
-            raise InputError(
-                f"{self.file}: there are no rows under the header in row {self.header.row}"
-            )
+            raise InputError(f"{self.file}: there are no rows under the header in row {top}")
         if numbers:
             yield self._chunk(cells, numbers)
-        self.reading.report("reading", self.file, size, size)
+        self.context.report("reading", self.file, size, size)
         unused = [name for index, name in enumerate(names) if name and index not in used]
-        top = self.header.row
         where = f"from row {top + 1}" if self.header.positions else f"under the header in row {top}"
-        self.reading.note(
-            f"{self.file.name}: {total + len(numbers):,} rows {where}"
+        self.note(
+            f"{total + len(numbers):,} rows {where}"
             + f", beside {repeats} repeats of the header" * bool(repeats)
-            + f"; not used: {', '.join(unused[:12])}{', ...' * (len(unused) > 12)}" * bool(unused)
+            + f"; not used: {listed(unused)}" * bool(unused)
         )
 
     def _chunk(self, cells: list[str], numbers: list[int]) -> Chunk:

@@ -1,4 +1,4 @@
-"""A row's time, put together from all the columns that hold a part of it."""
+"""The time of each count, put together from a row's columns of time and a wide table's header."""
 
 from __future__ import annotations
 
@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from mec_env.checks import Floats, InputError
-from mec_env.importing.columns import DAYS, TIME_ROLES, WITHIN_DAY
+from mec_env.importing.columns import DAYS, TIME_ROLES, WITHIN_DAY, column_number
 from mec_env.importing.names import UNITS, simplified
 from mec_env.importing.reading import column_flag
-from mec_env.importing.tables import Chunk, Origins, Table
-from mec_env.importing.times import DAY, Clock
+from mec_env.importing.tables import Cells, Chunk, Origins, TableFile
+from mec_env.importing.times import DAY, TimeParser, clock_format, unit_seconds
 
+_WHOLE_DAYS = (24, 48, 96, 144, 288)  # as many columns as these seldom count minutes
 _SIZES = {"second": 1.0, "minute": 60.0, "hour": 3600.0, "date": DAY, "day": DAY}
 
 
@@ -27,48 +29,51 @@ class Times(NamedTuple):
     step: float | None = None  # the unit of an hour or a minute that stands beside a day
 
 
-class Timeline:
+class TimeColumns:
     """Reads the columns of time. Which of them are needed is clear only at the end."""
 
-    def __init__(self, table: Table) -> None:
-        self._table, self._reading, self._chosen = table, table.reading, table.layout.chosen
-        roles = [role for role in TIME_ROLES if role in table.layout.roles]
-        wide = ["time"] * (table.layout.across == "time")
-        unit = None if wide else table.reading.time_unit  # the user's is for the finest part
-        self._clocks = {
-            role: Clock(role, unit if role == roles[0] else None, [*{*roles} - {role}, *wide])
+    def __init__(self, table: TableFile) -> None:
+        self._table, self._context, self._chosen = table, table.context, table.schema.chosen
+        roles = [role for role in TIME_ROLES if role in table.schema.roles]
+        wide = ["time"] * (table.schema.across == "time")
+        unit = None if wide else table.context.time_unit  # the user's is for the finest part
+        self._parsers = {
+            role: TimeParser(role, unit if role == roles[0] else None, [*{*roles} - {role}, *wide])
             for role in roles
         }
         self._failures: dict[str, InputError] = {}
         self._used: list[str] = []
-        self._origins = Origins([])
 
     def add(self, chunk: Chunk) -> None:
         """Read a chunk. A fault in a coarser column counts only if that column is needed."""
-        for rank, (role, clock) in enumerate(self._clocks.items()):
+        for rank, (role, parser) in enumerate(self._parsers.items()):
             try:
                 if role not in self._failures:
-                    clock.add(chunk.cells(role))
+                    parser.add(chunk.cells(role))
             except InputError as error:
                 if rank == 0:
                     raise
                 ignore = column_flag("ignore", self._table.name_of(role))
                 self._failures[role] = InputError(f"{error}. If it is no time, give {ignore}")
 
-    def times(self, origins: Origins) -> Times:
+    def combined(self, origins: Origins) -> Times:
         """The time of every row."""
-        clocks, self._origins = self._clocks, origins
-        if not clocks:
-            return Times(np.zeros(len(origins.file_of_rows())))
-        form = self._reading.time_format
-        if form and not self._table.layout.across and not any(c.formatted for c in clocks.values()):
+        parsers, self._origins = self._parsers, origins
+        if not parsers:
+            return Times(np.zeros(len(origins.row)))
+        form = self._context.time_format
+        if (
+            form
+            and not self._table.schema.across
+            and not any(c.formatted for c in parsers.values())
+        ):
             raise self._error(0, f"--time-format {form!r} fits no column of time; correct it")
-        dated = (role for role, clock in clocks.items() if clock.dated)
-        base = next(dated, None) or next((role for role in DAYS if role in clocks), None)
-        finer = [role for role in clocks if role in WITHIN_DAY and role != base]
+        dated = (role for role, parser in parsers.items() if parser.dated)
+        base = next(dated, None) or next((role for role in DAYS if role in parsers), None)
+        finer = [role for role in parsers if role in WITHIN_DAY and role != base]
         if base is None:
             times = self._without_day(finer)
-        elif clocks[base].timed:
+        elif parsers[base].timed:
             times = self._from_stamp(base, finer)
         else:
             times = self._from_day(base, finer)
@@ -79,18 +84,16 @@ class Timeline:
         if role in self._failures:
             raise self._failures[role]
         self._used.append(role)
-        return self._clocks[role].seconds()
+        return self._parsers[role].seconds()
 
     def _unit(self, role: str) -> float | None:
-        return None if self._clocks[role].form == "date" else self._clocks[role].unit
+        return None if self._parsers[role].form == "date" else self._parsers[role].unit
 
     def _without_day(self, finer: list[str]) -> Times:
-        lead = self._clocks[finer[0]]
-        if lead.form == "clock" and not lead.formatted and self._table.layout.across != "time":
-            form = "%H:%M:%S"
-            sample = self._table.header.sample[0][self._table.layout.roles[finer[0]]]
-            form = form[: 2 + 3 * sample.count(":")] + ".%f" * ("." in sample)
-            form = form.replace("%H", "%I") + " %p" if sample[-1:] in "Mm" else form
+        lead = self._parsers[finer[0]]
+        if lead.form == "clock" and not lead.formatted and self._table.schema.across != "time":
+            sample = self._table.header.sample[0][self._table.schema.roles[finer[0]]]
+            form = clock_format(sample)
             raise self._error(
                 0,
                 f"{self._table.name_of(finer[0])} is a time of day, and no column has the date; "
@@ -100,17 +103,17 @@ class Timeline:
 
     def _from_stamp(self, base: str, finer: list[str]) -> Times:
         """One column has a date and a time. Others add only what is finer than all its values."""
-        stamp, lead = self._take(base), next(iter(self._clocks))
+        stamp, lead = self._take(base), next(iter(self._parsers))
         if lead != base and np.ptp(stamp) == 0:
             return Times(stamp + self._sum(finer), True, self._unit(base), stamp[0])
         if lead == "time" != base:
             other = self._take(lead)
-            if np.ptp(stamp - other) <= 60 and self._clocks[lead].form == "number":
+            if np.ptp(stamp - other) <= 60 and self._parsers[lead].form == "number":
                 return Times(other, unit=self._unit(lead))
             if np.ptp((stamp - other + DAY / 2) % DAY) > 60:
                 raise self._conflict(0, base, "tell different times")
         elif "minute" in finer and "minute" not in self._failures and not (stamp % 3600).any():
-            minutes = self._clocks["minute"]
+            minutes = self._parsers["minute"]
             if not minutes.dated and minutes.seconds().max() < 3600:
                 stamp = stamp + self._sum([role for role in finer if role != "hour"])
         return Times(stamp, True, self._unit(base))
@@ -120,23 +123,23 @@ class Timeline:
         within = self._sum(finer) if finer else None
         if within is not None and within.max() > DAY and base in self._failures:
             return Times(within, unit=self._unit(self._used[-1]))  # such as the names of weekdays
-        days, dated, unit = self._take(base), self._clocks[base].dated, self._unit(base)
-        if not dated and "week" in self._clocks and days.max() <= 7 * DAY:
+        days, dated, unit = self._take(base), self._parsers[base].dated, self._unit(base)
+        if not dated and "week" in self._parsers and days.max() <= 7 * DAY:
             days = days + 7 * DAY * self._take("week")
-            if "year" in self._clocks:  # ISO's first week is that of 4 January
+            if "year" in self._parsers:  # ISO's first week is that of 4 January
                 years = (self._take("year").clip(0, 9999) - 1970).astype("datetime64[Y]")
                 weeks = (years.astype("datetime64[D]").astype(np.int64) + 6) // 7
                 days = days + 7 * DAY * (weeks - weeks.min())
-        elif not dated and {"month", "year"} & set(self._clocks):
+        elif not dated and {"month", "year"} & set(self._parsers):
             days, dated, unit = self._on_calendar(days / DAY), True, None
         elif not dated and 28 <= days.max() / DAY <= 31 and _widest_gap(days) > 20 * DAY:
             name = self._table.name_of(base)
-            self._warn(
+            self._table.warn(
                 f"{name!r} was read as days from a start; if they span two months, add a month"
             )
         if within is None:
             return Times(days, dated, unit)
-        lead = self._clocks[finer[0]]
+        lead = self._parsers[finer[0]]
         if lead.form == "clock" and within.max() < 2 * DAY:
             return Times(days + within, dated, unit)
         within = self._in_likely_unit(finer[0], within, several_days=bool(np.ptp(days)))
@@ -168,15 +171,15 @@ class Timeline:
             if not agrees and len(spans) > 1 and not (size == DAY and _labels_days(fine, coarse)):
                 raise self._conflict(int(fine.argmax()), role, "do not fit together", fine.max())
             return True
-        plain = size < DAY and next(iter(self._clocks)) != "time"  # such as hours and minutes
+        plain = size < DAY and next(iter(self._parsers)) != "time"  # such as hours and minutes
         if plain or not agrees or len(spans) == 1 or role in self._chosen:
             return bool((fine // size * size == coarse).all())
         # No time comes twice, and none is too large: seconds of the day, or from a start?
         runs_on = bool(fine.min() < 60 and len(np.unique(fine)) >= 10)
-        outer, inner = map(self._table.name_of, (role, next(iter(self._clocks))))
+        outer, inner = map(self._table.name_of, (role, next(iter(self._parsers))))
         flag = column_flag(role if runs_on else "ignore", outer)
         ways = f"start again with each {outer!r}", "run on from a start"
-        self._warn(
+        self._table.warn(
             f"{inner!r} was taken to {ways[runs_on]}; for it to {ways[not runs_on]}, give {flag}"
         )
         return runs_on
@@ -186,30 +189,27 @@ class Timeline:
 
     def _in_likely_unit(self, role: str, within: Floats, several_days: bool) -> Floats:
         """Small numbers beside a day are rarely seconds, or slots of a minute."""
-        clock, name = self._clocks[role], self._table.name_of(role)
-        last = within.max() / clock.unit
-        if clock.assumed and simplified(name) == "time" and last <= 24 and not (within % 1).any():
-            self._warn(f"{name!r} was read in hours; for seconds, give --time-unit s")
-            clock.assumed = False
+        parser, name = self._parsers[role], self._table.name_of(role)
+        last = within.max() / parser.unit
+        if parser.assumed and simplified(name) == "time" and last <= 24 and not (within % 1).any():
+            self._table.warn(f"{name!r} was read in hours; for seconds, give --time-unit s")
+            parser.assumed = False
             return within * 3600
-        if several_days and clock.assumed and last <= 1440:
-            fix = f"if it is in {'hours' if last <= 24 else 'minutes'}, give --time-unit "
-            fix += "h" if last <= 24 else "min"
-        elif several_days and simplified(name) == "slot" and not self._reading.slot_seconds:
-            length = DAY / (np.ptp(within) / clock.unit + 1)
-            if length <= clock.unit or length % 60:
-                return within
-            fix = f"if its slots fill the day, give --slot {length:g}"
-        else:
-            return within
-        self._warn(f"{name!r} reaches only {within.max():,.0f} s into each day; {fix}")
+        fix, length = "", DAY / (np.ptp(within) / parser.unit + 1)
+        if parser.assumed and last <= 1440:
+            unit, word = ("h", "hours") if last <= 24 else ("min", "minutes")
+            fix = f"if it is in {word}, give --time-unit {unit}"
+        elif simplified(name) == "slot" and length > parser.unit and not length % 60:
+            fix = "" if self._context.slot else f"if its slots fill the day, give --slot {length:g}"
+        if fix and several_days:
+            self._table.warn(f"{name!r} reaches only {within.max():,.0f} s into each day; {fix}")
         return within
 
     def _on_calendar(self, day: Floats) -> Floats:
         """Days of a month, or of a year, in seconds from 1970."""
-        month = self._take("month") if "month" in self._clocks else np.ones(len(day))
+        month = self._take("month") if "month" in self._parsers else np.ones(len(day))
         year, month = np.divmod(month, 100)
-        if "year" in self._clocks:
+        if "year" in self._parsers:
             year = self._take("year")
         elif not year.all():  # any year with these days will do, and a new one after December
             leap, turns = ((month == 2) & (day == 29)).any(), _widest_gap(month) > 6
@@ -218,11 +218,11 @@ class Timeline:
         first = (12 * (year.clip(0, 9999) - 1970) + month.clip(0, 13) - 1).astype("datetime64[M]")
         begin, end = (
             (first + months).astype("datetime64[s]").astype(np.float64)
-            for months in (0, 1 if "month" in self._clocks else 12)
+            for months in (0, 1 if "month" in self._parsers else 12)
         )
         seconds = begin + (day - 1) * DAY
         for row in np.flatnonzero((day < 1) | (seconds >= end) | (month < 1) | (month > 12))[:1]:
-            extra = (self._table.name_of(r) for r in ("month", "year") if r in self._clocks)
+            extra = (self._table.name_of(r) for r in ("month", "year") if r in self._parsers)
             raise self._error(
                 row,
                 f"there is no day {day[row]:g} in month {month[row]:g} of {year[row]:g}; if days "
@@ -232,38 +232,39 @@ class Timeline:
 
     def _tell(self) -> None:
         """Say what the time was made from, and what it was not."""
-        name_of, file = self._table.name_of, self._table.file.name
+        name_of = self._table.name_of
         used = [role for role in reversed(TIME_ROLES) if role in self._used]
         if len(used) > 1:
-            self._reading.note(f"{file}: the time is from {', '.join(map(name_of, used))}")
-        for role, clock in self._clocks.items():
+            self._table.note(f"the time is from {', '.join(map(name_of, used))}")
+        for role, parser in self._parsers.items():
             name, ignore = name_of(role), column_flag("ignore", name_of(role))
             if role not in used:
-                self._warn(
+                self._table.warn(
                     f"{name!r} looks like a time and is not used, since {name_of(self._used[0])!r} "
                     f"seems to cover it; if so, give {ignore}"
                 )
-            elif clock.weekdays and "week" not in used:
-                self._warn(f"{name!r} was read as one week from Monday; for more, add a `week`")
-            elif clock.assumed:
-                unit = next(unit for unit, length in UNITS.items() if length == clock.unit)
-                self._reading.note(f"{file}: times were read in {unit}; --time-unit changes that")
+            elif parser.weekdays and "week" not in used:
+                self._table.warn(
+                    f"{name!r} was read as one week from Monday; for more, add a `week`"
+                )
+            elif parser.assumed:
+                unit = next(unit for unit, length in UNITS.items() if length == parser.unit)
+                self._table.note(f"times were read in {unit}; --time-unit changes that")
             elif simplified(name) == f"{role}s" and len(used) > 1 and role not in self._chosen:
-                self._warn(f"{name!r} was read as part of the time; for a duration, give {ignore}")
+                self._table.warn(
+                    f"{name!r} was read as part of the time; for a duration, give {ignore}"
+                )
 
     def _conflict(self, index: int, role: str, how: str, largest: float = 0.0) -> InputError:
-        fine, coarse = (self._table.name_of(r) for r in (next(iter(self._clocks)), role))
+        fine, coarse = (self._table.name_of(r) for r in (next(iter(self._parsers)), role))
         fixes = [column_flag("ignore", coarse), column_flag("ignore", fine)]
-        if next(iter(self._clocks.values())).assumed and largest:
+        if next(iter(self._parsers.values())).assumed and largest:
             units = [unit for unit in ("ms", "us", "ns") if largest * UNITS[unit] <= DAY]
             fixes = [f"--time-unit {unit}" for unit in units[:1]] + fixes
         return self._error(index, f"{fine} and {coarse} {how}; give {' or '.join(fixes)}")
 
     def _error(self, index: int, cause: str) -> InputError:
         return InputError(f"{self._origins.where(index)}: {cause}")
-
-    def _warn(self, text: str) -> None:
-        self._reading.warn(f"{self._table.file.name}: {text}")
 
 
 def _widest_gap(values: Floats) -> float:
@@ -277,3 +278,64 @@ def _labels_days(seconds: Floats, labels: Floats) -> bool:
     firsts, lasts = seconds[np.r_[0, changes + 1]], seconds[np.r_[changes, -1]]
     apart = (firsts[1:] > lasts[:-1]).all() and (firsts[2:] - lasts[:-2] >= 23 * 3600).all()
     return bool(labels.max() <= 366 * DAY and apart and (lasts - firsts <= 25 * 3600).all())
+
+
+def with_header_times(
+    table: TableFile, header: Cells, times: Times, origins: Origins
+) -> tuple[Times, Floats, NDArray[np.intp]]:
+    """The rows' own times, what each column adds in rising order, and that order of the columns."""
+    schema, context = table.schema, table.context
+    names = np.array(header.texts, object)[header.codes]
+    own = [table.name_of(role) for role in TIME_ROLES if role in schema.roles]
+    if not schema.numbered:
+        parser = TimeParser("time", None, ["date"] * bool(own))
+        parser.add(header)
+        offsets = parser.seconds()
+        form = Times(times.seconds, parser.dated, None if parser.dated else 1.0)
+        if not parser.dated:  # hours go on past midnight
+            offsets += DAY * np.cumsum(np.diff(offsets, prepend=0) < -DAY / 2)
+    else:
+        unit = unit_seconds(context.time_unit or schema.unit or "min", context)
+        numbers = np.array(list(map(column_number, names)))
+        from_one = bool(own) and numbers.min() == 1  # then the first is at the row's own time
+        offsets, form = unit * (numbers - from_one), Times(times.seconds, False, unit)
+    order = np.argsort(offsets, kind="stable")
+    step = _step(table, offsets[order], names[order])
+    table.note(f"each of {len(names):,} columns counts {step:g} s")
+    if not own:
+        return form, offsets[order], order
+    starts = np.unique(times.seconds)
+    gaps = np.diff(starts)
+    for index in np.flatnonzero((gaps < step * len(names)) | (gaps % step > 0))[:1]:
+        row = origins.where(int(np.argmax(times.seconds == starts[index + 1])))
+        raise InputError(
+            f"{row}: by {own[0]}, "
+            f"it begins {gaps[index]:g} s after another row, which does not fit {len(names):,} "
+            f"columns of {step:g} s; correct it, or give {column_flag('ignore', own[0])}"
+        )
+    return times, offsets[order], order
+
+
+def _step(table: TableFile, offsets: Floats, names: NDArray[np.object_]) -> float:
+    """The seconds from each column to the next, which must all be the same."""
+    schema, steps = table.schema, np.diff(offsets).round(6)
+    where = f"{table.file}, row {table.header.row}"
+    bare = schema.numbered and not schema.unit and table.context.time_unit is None
+    for gap in np.flatnonzero(steps != steps.min(where=steps > 0, initial=np.inf))[:1]:
+        word = "minute" if bare else "column"
+        raise InputError(
+            f"{where}: {word} {names[gap + 1]} follows {word} {names[gap]}; "
+            "the columns need even steps, and each time exactly one"
+        )
+    if bare and steps[0] != 60:
+        raise InputError(
+            f"{where}: the columns are numbered in steps of {steps[0] / 60:g}, in no clear unit; "
+            "give --time-unit min or --time-unit s"
+        )
+    unsure = bare or (schema.unit == "slot" and not table.context.slot)
+    if unsure and len(names) in _WHOLE_DAYS:
+        table.warn(
+            f"its {len(names)} columns were read as minutes; if they are a "
+            f"whole day, give {'--time-unit slot ' * bare}--slot {DAY / len(names):g}"
+        )
+    return float(steps[0])

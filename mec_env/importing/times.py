@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import calendar
+import functools
 import re
-import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
 from mec_env.checks import Floats, InputError
-from mec_env.importing.names import NUMBER, TIME_OF_DAY, UNIT_WORDS, UNITS, simplified, words
-from mec_env.importing.numbers import may_be_grouped, numbers_of
-from mec_env.importing.reading import Reading
-from mec_env.importing.tables import Cells
+from mec_env.importing import names
+from mec_env.importing.names import HALF_DAY, NUMBER, TIME_OF_DAY, UNIT_WORDS, UNITS
+from mec_env.importing.reading import ReadContext
+from mec_env.importing.tables import Cells, may_be_grouped, numbers_of
 
 SLOT_SECONDS = 60.0
 DAY = UNITS["day"]
@@ -30,22 +30,31 @@ _CLOCK_DIGITS = {
     "%H%M%S": re.compile(r"(([01]?\d|2[0-3])?[0-5]\d|\d)?[0-5]\d|\d"),
 }
 _ZONE = re.compile(r":\d\d(?:[.,]\d+)? ?(?:Z|[-+]\d\d(?::?\d\d)?)$", re.MULTILINE)
-_MIDNIGHT = re.compile(r"[^:]*[ T](0?0:00(:00([.,]0+)?)?([-+Z ].*)?|12:00(:00)? ?AM)")
+_MIDNIGHT = re.compile(r"[^:]*[ T](0?0:00(:00([.,]0+)?)?([-+Z ].*)?|12:00(:00)?\s?[Aa].*)")
 _MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
-_WEEKDAYS = {
-    name.lower(): str(number)
-    for names in (calendar.day_abbr, calendar.day_name)
-    for number, name in enumerate(names, 1)
-}
+_DAYS = [name.lower() for name in (*calendar.day_abbr, *calendar.day_name)]
+_WEEKDAYS = {name: str(index % 7 + 1) for index, name in enumerate(_DAYS)}
+_DURATION = re.compile(r"\d+ days?\b|[\d.]+[mun]?s$")
+_NAME = re.compile(rf"(?<![a-z])({'|'.join([*_MONTHS, *_DAYS[:7]])})[a-z]*\.?", re.IGNORECASE)
+_DIRECTIVES = (  # what each part of a written time becomes in a format, in this order
+    (r"%", "%%"),
+    (r"^(.*?)(?<!\d)\d\d?:\d\d", r"\1%H:%M"),
+    (r"^([^%]*\d{4}[ T])\d{4}(?=(\d\d)?$)", r"\1%H%M"),
+    (r"(?<=%M)(:?)\d\d", r"\1%S"),
+    (r"(?<=%S[.,])\d+", "%f"),
+    (r"(?i)(?<![a-z])[AP]M\b|(?<=%[MSf])[AP]M\b", "%p"),
+    (r"(%M\S*?[ %pA-Z]*)[-+]\d\d(:?\d\d)?\b", r"\1%z"),
+    (r"%H(?=.*%p)", "%I"),
+)
 _NO_DAY = re.compile(r"(1899-12-3[01]|1900-01-01)[ T]")  # as spreadsheets save a time of day
 
 
-def unit_seconds(unit: str, reading: Reading) -> float:
+def unit_seconds(unit: str, context: ReadContext) -> float:
     """The length of one of `UNITS`, or of a slot."""
-    return UNITS.get(unit) or reading.slot_seconds or SLOT_SECONDS
+    return UNITS.get(unit) or context.slot or SLOT_SECONDS
 
 
-class Clock:
+class TimeParser:
     """Reads one column of times. Its first chunk settles the form, and the others must keep it.
 
     Attributes:
@@ -64,7 +73,7 @@ class Clock:
         self.weekdays = False
         self._limits = 0.0, 1e20
         self._formats: list[str] = []
-        self._doubt: InputError | None = None
+        self._ambiguity: InputError | None = None
         self._readings: list[dict[str, Floats]] = []
 
     def add(self, cells: Cells) -> None:
@@ -76,6 +85,9 @@ class Clock:
             self.weekdays = True
         elif self._role == "time" and self._others and _NO_DAY.match(cells.texts[0]):
             cells.texts = [_NO_DAY.sub("", text) for text in cells.texts]
+        elif _DURATION.match(cells.texts[0]):  # which has its own unit, whatever the column's name
+            seconds = pd.to_timedelta(cells.texts, errors="coerce").total_seconds()
+            cells.texts, self._given_unit = [f"{value:f}" for value in seconds], "s"
         if not self._readings:
             self._settle(cells)
         if self._formats:
@@ -89,14 +101,13 @@ class Clock:
             self._readings.append({"": (values * self.unit).round(0 if self.unit >= 3600 else 6)})
         if self.dated and not self.timed:
             seconds = next(iter(self._readings[-1].values()))
-            self.timed = bool((seconds % DAY).any()) and not all(
-                map(_MIDNIGHT.fullmatch, cells.texts)
-            )
+            midnights = all(map(_MIDNIGHT.fullmatch, cells.texts))
+            self.timed = bool((seconds % DAY).any()) and not midnights
 
     def seconds(self) -> Floats:
         """The time of every row."""
-        if len(self._formats) > 1 and self._doubt is not None:
-            raise self._doubt
+        if len(self._formats) > 1 and self._ambiguity is not None:
+            raise self._ambiguity
         form = self._formats[0] if self._formats else ""
         return np.concatenate([reading[form] for reading in self._readings])
 
@@ -104,7 +115,7 @@ class Clock:
         first, self.form = cells.texts[0], "date"
         if self._role in ("week", "month", "year"):
             self.form = "number"
-        elif given := self._given_format(first, cells.table.reading.time_format):
+        elif given := self._given_format(first, cells.table.context.time_format):
             self._formats, self.formatted = [given], True
             self.form = "date" if re.search(r"%[YymdbBjcxDF]|^[^%]*$", given) else "clock"
         elif self._role in ("date", "day") and re.fullmatch(r"(19|20)?\d\d[01]\d[0-3]\d", first):
@@ -114,13 +125,10 @@ class Clock:
             self._settle_unit(cells)
         elif TIME_OF_DAY.fullmatch(first):
             self.form = "clock"
-        elif re.match(r"\d{4}", first):
+        elif re.match(r"\d{4}", first) and not (HALF_DAY.search(first) or _NAME.search(first)):
             self._formats, self._zoned = ["ISO8601"], bool(_ZONE.search(_as_iso(first)))
         else:
-            with warnings.catch_warnings(action="ignore"):
-                orders = [True] if re.match(r"\d+\.\d+\.", first) else [True, False]
-                guesses = [guess_datetime_format(first, dayfirst=order) for order in orders]
-            self._formats = list(dict.fromkeys(filter(None, guesses)))
+            self._formats = _possible_formats(_as_local(first))
             if not self._formats:
                 raise cells.error(0, "write ISO 8601 or epoch times, or give --time-format")
         self.dated |= self.form == "date"
@@ -137,9 +145,8 @@ class Clock:
                 fits = timing and bool(_CLOCK_DIGITS[form].fullmatch(first))
             else:
                 stamp = _parsed([first], form)[0]
-                fits = not pd.isna(stamp) and (
-                    not first.isdecimal() or len(stamp.strftime(form)) == len(first)
-                )
+                fits = not pd.isna(stamp)
+                fits = fits and not (first.isdecimal() and len(stamp.strftime(form)) != len(first))
             if fits:
                 return form
         return None
@@ -163,14 +170,16 @@ class Clock:
             unit, self.assumed = fitting[0] if fitting else "s", True
             low, high = _EPOCHS if fitting else (0.0, _EPOCHS[0])
             self._limits = low / UNITS[unit], high / UNITS[unit]
-        self.unit = unit_seconds(unit, cells.table.reading)
+        self.unit = unit_seconds(unit, cells.table.context)
         self.dated = self.unit <= 1 and _EPOCHS[0] <= usual * self.unit < _EPOCHS[1]
 
     def _named_unit(self, name: str) -> str | None:
         if self._role != "time":
             return _ROLE_UNITS.get(self._role)
-        units = [UNIT_WORDS[word] for word in words(name) if word in UNIT_WORDS and word != "day"]
-        return UNIT_WORDS.get(simplified(name), units[0] if units else None)
+        units = [
+            UNIT_WORDS[word] for word in names.words(name) if word in UNIT_WORDS and word != "day"
+        ]
+        return UNIT_WORDS.get(names.simplified(name), units[0] if units else None)
 
     def _refuse_ambiguous(self, cells: Cells, values: Floats, unit: str | None) -> None:
         """Stop at digits that could be a count of units, and could be a date or a clock's."""
@@ -202,6 +211,8 @@ class Clock:
             texts = self._iso_texts(cells)
         elif self._formats[0] in _CLOCK_DIGITS:
             texts = [text.zfill(len(self._formats[0])) for text in texts]
+        elif not self.formatted:
+            texts = _changed(texts, _as_local)
         for form in self._formats:
             dates = _parsed(texts, form)
             if dates.isna().any():
@@ -215,42 +226,74 @@ class Clock:
                 f"it is no time of the form {self._formats[0]}; correct it, or give --time-format",
             )
         self._formats = list(readings)
-        if len(readings) > 1 and not np.array_equal(*readings.values()):
+        if np.ptp(list(readings.values()), axis=0).any():
             options = " or ".join(f"--time-format {form!r}" for form in readings)
-            self._doubt = self._doubt or cells.error(
-                0, f"day and month could be swapped; give {options}"
-            )
+            error = cells.error(0, f"day and month could be swapped; give {options}")
+            self._ambiguity = self._ambiguity or error
         return readings
 
     def _iso_texts(self, cells: Cells) -> list[str]:
-        """The texts as pandas takes them. They are changed as one text, which is faster."""
-        joined = _as_iso("\n".join(cells.texts))
-        texts = joined.split("\n")
-        if len(texts) != len(cells.texts):
-            texts = list(map(_as_iso, cells.texts))
-        else:
-            in_utc = f"{joined}\n".count("Z\n") == len(texts)  # much quicker than the search
-            if (len(texts) if in_utc else len(_ZONE.findall(joined))) == len(texts) * self._zoned:
-                return texts
-        for index, text in enumerate(texts):
-            if bool(_ZONE.search(text)) != self._zoned:
-                zone = "with a zone" if self._zoned else "without a zone"
-                raise cells.error(index, f"write every time like the first: ISO 8601, {zone}")
+        """The texts as pandas takes them. All must have a zone, or none."""
+        texts = _changed(cells.texts, _as_iso)
+        joined = "\n".join([*texts, ""])
+        in_utc = joined.count("Z\n") == len(texts)  # much quicker than the search
+        if (len(texts) if in_utc else len(_ZONE.findall(joined))) != len(texts) * self._zoned:
+            odd = [bool(_ZONE.search(text)) != self._zoned for text in texts]
+            fix = f"ISO 8601, {'with' if self._zoned else 'without'} a zone"
+            raise cells.error(int(np.argmax(odd)), f"write every time like the first: {fix}")
         return texts
+
+
+def _changed(texts: list[str], change: Callable[[str], str]) -> list[str]:
+    """Each text changed. They are changed as one text if they can be, which is faster."""
+    changed = change("\n".join(texts)).split("\n")
+    return changed if len(changed) == len(texts) else list(map(change, texts))
+
+
+def _as_local(text: str) -> str:
+    """With `p.m.` as `pM` and `June` as `Jun`, which one format reads in any letter case."""
+    return _NAME.sub(r"\1", HALF_DAY.sub(r"\1M", text))
+
+
+def clock_format(text: str) -> str:
+    """A text whose time of day, such as `1:05 PM`, has become the directives of a format."""
+    for pattern, directive in _DIRECTIVES:
+        text = re.sub(pattern, directive, text)
+    return text
+
+
+def _possible_formats(text: str) -> list[str]:
+    """Every usual format that fits one date. The other rows must decide among them."""
+    form = _NAME.sub(lambda name: "%b" if name[1].lower() in _MONTHS else "%a", clock_format(text))
+    orders = ["dY", "dy", "Yd"] if "%b" in form else ["dmY", "dmy", "Ymd"]
+    if "%b" not in form and not re.search(r"\d\.\d+\.\d", form):  # after a dot comes the month
+        orders += ["mdY", "mdy", "ymd"]
+    pieces = re.split(r"\d+", form)
+    clock = "" if "%M" in form else "IMS" if "%p" in form else "HMS"  # as in `13.05` or `1 PM`
+    forms = [
+        pieces[0] + "".join(map("%{}{}".format, order + clock, pieces[1:]))
+        for order in orders
+        if len(order) < len(pieces) <= len(order + clock) + 1
+    ]
+    return [form for form in forms if not pd.isna(_parsed([text], form)[0])]
 
 
 def iso_seconds(text: str) -> float | None:
     """The seconds of one ISO 8601 time, or None if it is not one."""
     dates = _parsed([_as_iso(text)], "ISO8601")
-    return (
-        None if dates.isna()[0] or not text[:4].isdecimal() else dates.as_unit("us").asi8[0] / 1e6
-    )
+    valid = text[:4].isdecimal() and not dates.isna()[0]
+    return dates.as_unit("us").asi8[0] / 1e6 if valid else None
 
 
 def _parsed(texts: list[str], form: str) -> Any:
+    """The times, or NaT. Since `%H` ignores AM and PM, beside them it is only for `13:00 PM`."""
     try:
+        parse = functools.partial(pd.to_datetime, utc=True, errors="coerce", cache=False)
         index = pd.Index(texts, dtype=object)
-        return pd.to_datetime(index, format=form, utc=True, errors="coerce", cache=False)
+        dates = parse(index, format=form.replace("%H", "%I") if "%p" in form else form)
+        if "%p" in form and dates.hasnans:
+            return dates.where(dates.notna(), parse(index, format=form.replace("%I", "%H")))
+        return dates
     except (ValueError, re.error) as error:
         raise InputError(f"time_format {form!r} cannot be used: {error}") from None
 

@@ -8,57 +8,75 @@ import warnings
 from collections import Counter
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import ParseError
+from xml.etree import ElementTree
 
 import networkx as nx
 import numpy as np
 
 from mec_env.checks import Floats, InputError, show
 from mec_env.files import PathLike, parse_json
-from mec_env.importing.encodings import encoding_of
 from mec_env.importing.names import NAMES, cleaned, simplified
-from mec_env.importing.numbers import read_number
 from mec_env.importing.places import Network, on_globe
-from mec_env.importing.reading import Reading
-from mec_env.importing.sources import Source, unpacked
+from mec_env.importing.reading import ReadContext
+from mec_env.importing.sources import TextSource
+from mec_env.importing.tables import read_number
 
 MAX_BYTES = 2**26
 _FROM_JSON = "from JSON"
+_ENDS = "source", "target"
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""", re.IGNORECASE)
 
 
-def _parse(source: Source, reading: Reading) -> Any:
+def _parse(source: TextSource) -> Any:
     file, raw = source.path, source.text.read_bytes()
     declared = _DECLARED.match(raw)
     try:
-        encoding = declared[1].decode() if declared else encoding_of(source, reading)
+        encoding = declared[1].decode() if declared else source.encoding
         text = raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a").lstrip()
         if text.startswith(("{", "[")):
             return _node_link(parse_json(text, file), file)
         with warnings.catch_warnings(action="ignore"):
             if text.startswith("<"):
-                return nx.parse_graphml(re.sub(r"^<\?xml[^>]*>", "", text), force_multigraph=True)
+                return _graphml(re.sub(r"^<\?xml[^>]*>", "", text), file)
             if not re.search(r"\bmultigraph\s+1", text):  # or parallel edges are an error
                 text = re.sub(r"\bmultigraph\s+0", "", text)
                 text = re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1)
             return nx.parse_gml(text, label=None)
     except RecursionError:
         raise InputError(f"{file}: it is nested too deeply to be a graph") from None
-    except (
-        nx.NetworkXError,
-        ParseError,
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-    ) as error:
-        if isinstance(error, InputError):
-            raise
+    except InputError:
+        raise
+    except Exception as error:  # networkx lets many kinds through
         raise InputError(f"{file}: not valid GraphML, GML or JSON: {str(error)[:200]}") from None
 
 
+def _check_ids(file: Path, ids: list[str], ends: list[Any]) -> None:
+    """networkx would merge nodes with one id, and make up a node for an end with a typo."""
+    known = Counter(ids)
+    for key in (key for key, count in known.items() if count > 1):
+        raise InputError(f"{file}: two nodes have the id {show(key)}; give each its own")
+    for index in (index for index, end in enumerate(ends) if str(end) not in known):
+        raise InputError(
+            f"{file}: link {index // 2 + 1} has the {_ENDS[index % 2]} {show(ends[index])}, which "
+            "is no node's id"
+        )
+
+
+def _graphml(text: str, file: Path) -> Any:
+    """Of nested graphs networkx reads only yEd's groups, and of several only the first."""
+    root = ElementTree.fromstring(text)
+    nodes = root.findall(".//{*}node")
+    groups = root.findall(".//{*}node[@yfiles.foldertype='group']/{*}graph")
+    read = {node for graph in root.findall("{*}graph")[:1] + groups for node in graph}
+    for lost in (node.get("id") for node in nodes if node not in read):
+        raise InputError(f"{file}: node {lost!r} is in a nested or second graph; make them one")
+    ends = [edge.get(end) for edge in root.iterfind(".//{*}edge") for end in _ENDS]
+    _check_ids(file, [str(node.get("id")) for node in nodes], ends)
+    return nx.parse_graphml(text, force_multigraph=True)
+
+
 def _node_link(document: Any, file: Path) -> Any:
-    """As networkx, D3 and TopoHub write it. networkx's own reader makes up a node for a typo."""
+    """As networkx, D3 and TopoHub write it."""
     keys = [key for key in ("edges", "links") if isinstance(document, dict) and key in document]
     lists: list[Any] = [document.get(key) for key in ("nodes", *keys)] if keys else [None]
     if not all(isinstance(x, list) and all(isinstance(y, dict) for y in x) for x in lists):
@@ -69,30 +87,24 @@ def _node_link(document: Any, file: Path) -> Any:
     nodes, *edges = lists
     graph = nx.MultiDiGraph() if document.get("directed") is True else nx.MultiGraph()
     graph.graph[_FROM_JSON] = True
-    for index, node in enumerate(nodes):
-        if (key := str(node.get("id", index))) in graph:
-            raise InputError(f"{file}: two nodes have the id {show(key)}; give each its own")
-        graph.add_nodes_from([(key, node)])
+    ids = [str(node.get("id", index)) for index, node in enumerate(nodes)]
+    _check_ids(file, ids, [])
+    graph.add_nodes_from(zip(ids, nodes, strict=True))
     # D3 lets links go by name, or else by place in the list.
-    ends = [edge.get(end) for listed in edges for edge in listed for end in ("source", "target")]
-    ways = [{key: key for key in graph}]
+    ends = [edge.get(end) for listed in edges for edge in listed for end in _ENDS]
+    ways = [{key: key for key in ids}]
     names = {str(node.get("name")): key for key, node in graph.nodes(data=True) if "name" in node}
-    ways += [names] * (len(names) == len(graph))
-    if not any(key.isdecimal() for key in graph):
-        ways += [{str(index): key for index, key in enumerate(graph)}]
+    ways += [names] * (len(names) == len(ids))
+    if not any(key.isdecimal() for key in ids):
+        ways += [{str(index): key for index, key in enumerate(ids)}]
     way = max(ways, key=lambda way: sum(str(end) in way for end in ends))
-    for index, end in enumerate(ends):
-        if str(end) not in way:
-            raise InputError(
-                f"{file}: link {index // 2 + 1} has the {('source', 'target')[index % 2]} "
-                f"{show(end)}, which is no node's id"
-            )
+    _check_ids(file, list(way), ends)
     found = [way[str(end)] for end in ends]
     graph.add_edges_from(zip(found[::2], found[1::2], strict=True))
     return graph
 
 
-def _pos_points(file: Path, nodes: dict[str, dict[str, Any]], reading: Reading) -> Floats:
+def _pos_points(file: Path, nodes: dict[str, dict[str, Any]], context: ReadContext) -> Floats:
     """Points from `pos`: longitude and latitude if all can be, or else metres. NaN without one."""
     pairs = np.full((len(nodes), 2), np.nan)
     for index, (name, data) in enumerate(nodes.items()):
@@ -105,7 +117,7 @@ def _pos_points(file: Path, nodes: dict[str, dict[str, Any]], reading: Reading) 
     reach = np.nanmax(np.abs(pairs), axis=0)
     degrees = reach.max() > 1 and reach[0] <= 180 and reach[1] <= 90  # a drawing is within 1
     unit = "longitude and latitude" if degrees else "metres"
-    reading.note(f"{file.name}: pos was read as {unit}")
+    context.note(f"{file.name}: pos was read as {unit}")
     return on_globe(pairs[:, 1], pairs[:, 0]) if degrees else pairs
 
 
@@ -127,10 +139,10 @@ def _degrees(file: Path, name: str, attributes: dict[str, Any], role: str, limit
     return degrees
 
 
-def read_topology(path: PathLike, reading: Reading) -> Network:
+def read_topology(path: PathLike, context: ReadContext) -> Network:
     """Nodes named by their labels, their links, and the coordinates of those that have them."""
-    source = unpacked(path, MAX_BYTES, reading)
-    file, graph = source.path, _parse(source, reading)
+    source = TextSource(path, MAX_BYTES, context)
+    file, graph = source.path, _parse(source)
     if len(graph) == 0:
         raise InputError(f"{file}: the graph has no nodes")
     nodes = dict(graph.nodes(data=True))
@@ -144,25 +156,19 @@ def read_topology(path: PathLike, reading: Reading) -> Network:
         for key, label in zip(nodes, labels, strict=True)
     ]
     index = {key: position for position, key in enumerate(nodes)}
-    ends = np.array([sorted((index[a], index[b])) for a, b in graph.edges()], np.int64).reshape(
-        -1, 2
-    )
+    pairs = [sorted((index[a], index[b])) for a, b in graph.edges()]
+    ends = np.array(pairs, np.int64).reshape(-1, 2)
     links = np.unique(ends[ends[:, 0] != ends[:, 1]], axis=0)
-    latitude, longitude = (
-        np.array(
-            [
-                _degrees(file, name, data, *axis)
-                for name, data in zip(names, nodes.values(), strict=True)
-            ]
-        )
-        for axis in (("latitude", 90), ("longitude", 360))
-    )
-    points: Floats = on_globe(latitude, longitude)
+    if len(named := dict(zip(names, nodes.values(), strict=True))) < len(names):
+        raise InputError(f"{file}: a label is another node's label and id; give each its own")
+    latitude = [_degrees(file, name, data, "latitude", 90) for name, data in named.items()]
+    longitude = [_degrees(file, name, data, "longitude", 360) for name, data in named.items()]
+    points = on_globe(np.array(latitude), np.array(longitude))
     if np.isnan(points).all() and graph.graph.get(_FROM_JSON):
-        points = _pos_points(file, dict(zip(names, nodes.values(), strict=True)), reading)
+        points = _pos_points(file, named, context)
     unplaced = np.isnan(points).any(axis=1)
     points[unplaced] = np.nan
-    reading.note(
+    context.note(
         f"{file.name}: {len(names):,} nodes and {len(ends):,} edges"
         + f", of which {len(ends) - len(links)} are parallel or loops" * (len(ends) > len(links))
         + "; their directions are ignored" * graph.is_directed()

@@ -5,55 +5,72 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from mec_env.checks import Flags, Floats, InputError
+from mec_env.checks import Floats, InputError
 from mec_env.files import PathLike
-from mec_env.importing import advice, columns, slots, wide
-from mec_env.importing.columns import FILE_NAME
-from mec_env.importing.labels import Codes, Labels, Named, only_used, within_apps
-from mec_env.importing.names import UNITS
-from mec_env.importing.numbers import numbers_of
-from mec_env.importing.places import Nearest, Network, points_of
-from mec_env.importing.reading import Reading, column_flag, listed
+from mec_env.importing import columns, slots, validation
+from mec_env.importing.places import NearestNode, Network, points_of
+from mec_env.importing.reading import ReadContext, column_flag, listed
 from mec_env.importing.slots import Requests
 from mec_env.importing.sources import files_in
-from mec_env.importing.tables import Cells, Chunk, Origins, Table
-from mec_env.importing.timeline import Timeline
+from mec_env.importing.tables import (
+    Cells,
+    Chunk,
+    Codes,
+    LabelEncoder,
+    Named,
+    Origins,
+    TableFile,
+    numbers_of,
+    only_used,
+    within_apps,
+)
+from mec_env.importing.timeline import TimeColumns, with_header_times
 
 
 def read_trace(
-    paths: list[PathLike], network: Network | None, users: bool, reading: Reading
+    paths: list[PathLike], network: Network | None, users: bool, context: ReadContext
 ) -> Requests:
     """The requests in files and folders. `users` says that another file tells where they arrive."""
     known = [] if network is None else network.names
-    files, several = files_in(paths, reading)
-    layout_of = functools.partial(columns.trace_layout, nodes=known, several=several)
-    tables = (Table(file, reading, layout_of) for file in files)
+    files, several = files_in(paths, context)
+    schema_of = functools.partial(columns.trace_schema, nodes=known, several=several)
+    tables = (TableFile(file, context, schema_of) for file in files)
     table = next(tables)
+    if context.rate_unit and table.schema.is_log:
+        raise InputError(f"{table.file}: --rate-unit needs rates; give --column rate=NAME")
     rows = _Rows(table, network, nearest := _nearest_for(table, network, users))
     for part in itertools.chain([table], tables):
         rows.read(part)
-    layout, across = table.layout, table.layout.across
-    origins, counts = rows.origins(), rows.counts()
-    times, offsets, step = rows.timeline.times(origins), np.zeros(1), 0.0
+    schema, across = table.schema, table.schema.across
+    origins, (header, counts) = rows.origins(), rows.counts()
+    times, offsets, step = rows.times.combined(origins), np.zeros(1), 0.0
     if across == "time":
-        times, offsets, order = wide.with_header_times(table, rows.header(), times, origins)
+        times, offsets, order = with_header_times(table, header, times, origins)
         counts, step = counts[:, order], offsets[1] - offsets[0]
-    services, nodes = rows.services(), rows.nodes()
+    services = rows.named("service", header) or (np.zeros_like(origins.row), ["all"])
+    if apps := rows.named("app", header):
+        services = within_apps(services, apps, table)
+    nodes, amounts = rows.named("node", header), rows.amounts
     del rows  # with its second copy of every column
     kept = slots.within_span(table, times, offsets, origins)
-    some = kept.any(axis=1)
+    some = np.any(kept, axis=1)
     interval = step or slots.interval_of(table, times.seconds[some], times.step)
-    keys = {"time": times.seconds, "file": origins.file_of_rows()}
+    series = np.zeros(len(some), np.int64)
     for role, named in (("service", services), ("node", nodes)):
-        keys[role] = named[0] if named and role != across else np.zeros(len(some), np.int8)
-    repeats = _check_rows(table, pd.DataFrame(keys, copy=False), some, interval)
-    for doubt in advice.doubts(layout, repeats and across == "time", set(known)):
-        reading.warn(f"{table.file.name}: {doubt}")
+        if named and role != across:
+            series = series * (named[0].max() + 1) + named[0]
+    keys = pd.DataFrame({"time": times.seconds, "series": series, "file": origins.file}, copy=False)
+    if not schema.is_log:
+        validation.check_counts(table, keys[some], interval)
+    elif amounts:
+        validation.check_log(table, keys[some], interval, amounts)
+    validation.check_unused(table, known)
+    del keys, series
 
     whole = across is None and some.all()  # then a long log needs no copies
     row, column = (slice(None), 0) if whole else np.nonzero(kept & (counts > 0))
@@ -70,13 +87,9 @@ def read_trace(
         nodes=[] if nodes is None else nodes[1],
     )
     if len(files) > 1:
-        _check_overlap(table, requests, keys["file"][row], origins)
-    grid = slots.grid_of(table, times, offsets, kept, interval)
-    if layout.holds_rates:
-        unit = reading.rate_unit or "s"
-        reading.note(f"rates were read as requests per {unit}; --rate-unit changes that")
-        requests.count = requests.count * grid.step_seconds / UNITS[unit]
-    requests = slots.in_slots(table, requests, grid)
+        validation.check_files(table, requests, origins.file[row], origins.paths)
+    steps = slots.steps_of(table, times, offsets, kept, interval)
+    requests = slots.in_slots(table, requests, steps)
     if nearest is None or requests.node is None:
         return requests
     nearest.tell("requests", table)
@@ -87,35 +100,37 @@ def read_trace(
 class _Rows:
     """What each row of a trace holds, gathered a chunk at a time from each of its files."""
 
-    def __init__(self, first: Table, network: Network | None, nearest: Nearest | None) -> None:
-        self.table, self.nearest, self.timeline = first, nearest, Timeline(first)
-        self._labels = {"service": Labels(), "app": Labels(), "node": Labels()}
+    def __init__(
+        self, first: TableFile, network: Network | None, nearest: NearestNode | None
+    ) -> None:
+        self.table, self.nearest, self.times = first, nearest, TimeColumns(first)
+        self._labels = {"service": LabelEncoder(), "app": LabelEncoder(), "node": LabelEncoder()}
         if network is not None:
-            aliases = network.aliases.get(first.layout.key("node") or "")
-            self._labels["node"] = Labels(network.names, aliases)
-        self._columns: dict[tuple[str, int], int] = {}  # of counts: by name, and how often it came
-        self._counts: list[tuple[list[int], Floats]] = []  # some of those columns, and their rows
-        self._numbers: list[tuple[Any, Codes]] = []  # a file, and the numbers of some of its rows
+            aliases = network.aliases.get(first.schema.key("node"))
+            self._labels["node"] = LabelEncoder(network.names, aliases)
+        self._counts: list[pd.DataFrame] = []
+        self._paths, self._files, self._numbers = list[Path](), list[Codes](), list[Codes]()
         self._spots, self._dropped = list[Codes](), 0
+        self.amounts: dict[str, str] = {}  # the unused columns of a log that hold numbers
 
-    def read(self, table: Table) -> None:
+    def read(self, table: TableFile) -> None:
         """Add the rows of a file, which must have the same roles as the first."""
-        layout, first = table.layout, self.table
-        if layout.shape != first.layout.shape:
+        schema, first = table.schema, self.table
+        if schema.shape != first.schema.shape:
             raise InputError(
-                f"{table.file} has {layout.shape}, but {first.file.name} has "
-                f"{first.layout.shape}; the files of a trace need the same columns"
+                f"{table.file} has {schema.shape}, but {first.file.name} has "
+                f"{first.schema.shape}; the files of a trace need the same columns"
             )
-        names = [table.header.names[index] for index in layout.counts] or [""]
-        keys = zip(names, pd.Series(names).groupby(names).cumcount(), strict=True)
-        places = [self._columns.setdefault(key, len(self._columns)) for key in keys]
+        names = [table.header.names[index] for index in schema.counts] or [""]
+        keys = pd.MultiIndex.from_arrays([names, pd.Series(names).groupby(names).cumcount()])
         for chunk in map(self._with_service, table.chunks()):
             if len(chunk.rows):
                 self._add(chunk)
-                self._counts.append((places, _counts_in(chunk).reshape(len(chunk.rows), -1)))
+                self._counts.append(pd.DataFrame(_counts_in(chunk), columns=keys))
+        self._paths.append(table.file)
 
     def _with_service(self, chunk: Chunk) -> Chunk:
-        if "service" not in chunk.table.layout.roles or not chunk.table.reading.drop_blank_service:
+        if "service" not in chunk.table.schema.roles or not chunk.table.context.drop_blank_service:
             return chunk
         cells = chunk.cells("service", if_blank=None)
         named = np.array(list(map(bool, cells.texts)))[cells.codes]
@@ -123,94 +138,80 @@ class _Rows:
         return Chunk(chunk.table, chunk.texts[named], chunk.rows[named])
 
     def _add(self, chunk: Chunk) -> None:
-        layout = chunk.table.layout
-        if "service" in layout.roles:
+        schema = chunk.table.schema
+        if "service" in schema.roles:
             fix = "fill it in, or give --drop-blank-service to drop such rows"
             self._labels["service"].add(cells := chunk.cells("service", if_blank=fix))
-            if layout.across and cells.name in cells.texts:
+            if schema.across and cells.name in cells.texts:
                 cells.warn(cells.texts.index(cells.name), "is that a header, with other columns?")
-        if "app" in layout.roles:
+        if "app" in schema.roles:
             self._labels["app"].add(chunk.cells("app", if_blank=None))
-        if "node" in layout.roles:
+        if "node" in schema.roles:
             self._labels["node"].add(chunk.cells("node"))
         if self.nearest is not None:
             self._spots.append(self.nearest.spots(points_of(chunk), chunk.rows))
-        self.timeline.add(chunk)
-        self._numbers.append((chunk.table.file, chunk.rows))
+        if schema.is_log:
+            self.amounts |= chunk.unused_amounts()
+        self.times.add(chunk)
+        self._numbers.append(chunk.rows)
+        self._files.append(np.full_like(chunk.rows, len(self._paths)))
 
     def origins(self) -> Origins:
         """The file and the number of each row."""
         if not self._numbers:
             raise InputError(f"{self.table.file}: the service is blank in every row")
-        if self.table.reading.drop_blank_service:
+        if self.table.context.drop_blank_service:
             rows = f"{self._dropped:,} row{'s' * (self._dropped != 1)} with a blank service"
-            self.table.reading.note(f"{self.table.file.name}: dropped {rows}")
-        return Origins(self._numbers)
+            self.table.note(f"dropped {rows}")
+        return Origins(self._paths, np.concatenate(self._files), np.concatenate(self._numbers))
 
-    def counts(self) -> Floats:
-        """(rows, columns of counts). A column that only other files have is 0."""
-        counts, top = np.zeros((sum(len(part) for _, part in self._counts), len(self._columns))), 0
-        for places, part in self._counts:
-            counts[top : top + len(part), places] = part
-            top += len(part)
-        return counts
-
-    def header(self) -> Cells:
-        """The names above the columns of counts."""
-        names = np.array([name for name, _ in self._columns], object)
+    def counts(self) -> tuple[Cells, Floats]:
+        """The names above the counts, and (rows, columns) counts: 0 where a file lacks a column."""
+        counts = pd.concat(self._counts, ignore_index=True, sort=False).fillna(0.0)
+        names = counts.columns.get_level_values(0).to_numpy(object)
         rows = np.full(len(names), self.table.header.row)
-        return Cells(self.table, "a column's name", names, rows)
+        return Cells(self.table, "a column's name", names, rows, None), counts.to_numpy()
 
-    def _named(self, role: str) -> Named:
-        reading = self.table.reading
-        if self.table.layout.across == role:
-            self._labels[role].add(names := self.header())
-            reading.note(f"each of these columns counts a {role}'s requests: {listed(names.texts)}")
-        return self._labels[role].named(reading)
+    def named(self, role: str, header: Cells) -> Named | None:
+        """The services, apps or nodes, if there are any: by row, or by column if they run across.
 
-    def services(self) -> Named:
-        """By row, or by column if they run across. With no service, one that is named `all`."""
-        layout = self.table.layout
-        if "service" not in layout.roles and layout.across != "service":
-            return np.zeros(sum(len(rows) for _, rows in self._numbers), np.int32), ["all"]
-        if "app" in layout.roles:
-            return within_apps(self._named("service"), self._named("app"), self.table)
-        return self._named("service")
-
-    def nodes(self) -> Named | None:
-        """As `services`. With coordinates, the codes are the spots where nodes stand."""
-        if self.nearest is not None:
+        With coordinates, the codes of nodes are the spots where they stand.
+        """
+        if role == "node" and self.nearest is not None:
             return np.concatenate(self._spots), []
-        located = "node" in self.table.layout.roles or self.table.layout.across == "node"
-        return self._named("node") if located else None
+        if self.table.schema.across == role:
+            self._labels[role].add(header)
+            self.table.note(f"each of these columns counts a {role}: {listed(header.texts)}")
+        elif role not in self.table.schema.roles:
+            return None
+        return self._labels[role].named(self.table.context)
 
 
 def _counts_in(chunk: Chunk) -> Floats:
-    """The counts or rates of a chunk, row after row. A row of a log counts 1."""
-    table, layout = chunk.table, chunk.table.layout
-    if layout.is_log:
+    """(rows, columns): the counts or rates of a chunk. A row of a log counts 1."""
+    table, schema = chunk.table, chunk.table.schema
+    if schema.is_log:
         return np.ones(len(chunk.rows))
-    indices = layout.counts or [layout.roles["rate" if "rate" in layout.roles else "count"]]
-    if table.reading.blank_as_zero:
+    indices = schema.counts or [schema.roles["rate" if "rate" in schema.roles else "count"]]
+    if table.context.blank_as_zero:
         for index in indices:
             chunk.texts[:, index] = [text.strip() or "0" for text in chunk.texts[:, index]]
     try:
-        return numbers_of(
-            Cells(table, "", chunk.texts[:, indices], chunk.rows.repeat(len(indices)))
-        )
+        cells = Cells(table, "", chunk.texts[:, indices], chunk.rows.repeat(len(indices)))
+        return numbers_of(cells).reshape(-1, len(indices))
     except InputError:  # once more by column, to name it
         for index in indices:
             name = table.header.names[index]
-            name = f"the count under {name!r}" if layout.across else name
+            name = f"the count under {name!r}" if schema.across else name
             fix = "write 0 for no requests, or give --blank-as-zero"
             numbers_of(Cells(table, name, chunk.texts[:, index], chunk.rows, fix))
         raise
 
 
-def _nearest_for(table: Table, network: Network | None, users: bool) -> Nearest | None:
+def _nearest_for(table: TableFile, network: Network | None, users: bool) -> NearestNode | None:
     """What places a trace's coordinates, if it has some and they can be used."""
-    axes = table.layout.axes
-    if not axes or table.layout.across == "node":
+    axes = table.schema.axes
+    if not axes or table.schema.across == "node":
         return None
     one, two = map(table.name_of, axes)
     if network is None or network.points is None:
@@ -218,62 +219,11 @@ def _nearest_for(table: Table, network: Network | None, users: bool) -> Nearest 
     elif users:
         fix = "drop --users to send each request to the nearest node"
     elif (axes[0] == "latitude") == (network.points.shape[1] == 3):
-        return Nearest(network)
+        return NearestNode(network)
     elif axes[0] == "x":
         flags = f"{column_flag('longitude', one)} {column_flag('latitude', two)}"
         fix = f"the nodes are in degrees; if these are too, give {flags}"
     else:
         fix = "they are degrees, and the nodes are in metres"
-    table.reading.warn(f"{table.file.name}: {one!r} and {two!r} are not used; {fix}")
+    table.warn(f"{one!r} and {two!r} are not used; {fix}")
     return None
-
-
-def _check_rows(table: Table, rows: pd.DataFrame, kept: Flags, interval: float) -> bool:
-    """Stop if the rows do not come as the layout needs. Say if a wide table's rows repeat.
-
-    Counts and rates come at even times, once for each series; a log's rows come at any time.
-    `rows` has each row's time, file, service and node.
-    """
-    layout = table.layout
-    if layout.across is None and not layout.holds_rates:
-        return False
-    rows = rows[kept]
-    gaps, repeats = np.diff(np.unique(rows.time)).round(3), bool(rows.duplicated().any())
-    even = len(gaps) > 0 and np.mean(gaps == interval) >= (0.5 if interval > 1 else 0.99)
-    if layout.across == "service" and not table.reading.service_columns and (repeats or not even):
-        bare = dataclasses.replace(layout, counts=[], across=None, lacks=("service",))
-        raise InputError(f"{table.file}: {advice.refusal(bare)}")
-    return repeats
-
-
-def _check_overlap(table: Table, requests: Requests, file: Codes, origins: Origins) -> None:
-    """Parts of a trace follow each other in time, and the files of services run side by side."""
-    layout, series = table.layout, ["service", "node"]
-    node = 0 if requests.node is None else requests.node
-    rows = pd.DataFrame({"service": requests.service, "node": node, "time": requests.time})
-    times = rows.groupby(file).time.agg(["min", "max"]).sort_values("min")
-    if layout.key("service") == FILE_NAME and "service" not in layout.chosen:
-        table.reading.note("each file is a service, named after it")
-        if (times["min"] > times["max"].shift(fill_value=-np.inf)).all():
-            table.reading.warn(
-                "each file was read as a service, but no two overlap in time; if they are parts "
-                "of one trace, give --one-service or --column service=NAME"
-            )
-    if FILE_NAME in layout.ignored:
-        return
-    series += ["time"] * (not layout.is_log)
-    spans = rows.assign(file=file).groupby([*series, "file"]).time.agg(["min", "max"])
-    spans = spans.reset_index().sort_values("min")
-    before = spans.groupby(series).shift()
-    clashes = spans["min"] < before["max"] if layout.is_log else before["file"].notna()
-    for index in spans.index[clashes][:1]:
-        one, two = (origins.files[int(frame.file[index])] for frame in (before, spans))
-        day, place, ignore = (column_flag(role, FILE_NAME) for role in ("day", "node", "ignore"))
-        message = (
-            f"{one} and {two} both have {requests.services[spans.service[index]]!r} over the same "
-            f"time; give {day} if each file is a day, {place} if it is a node, or {ignore} to add "
-            "them up"
-        )
-        if not layout.is_log:
-            raise InputError(message)
-        table.reading.warn(message)

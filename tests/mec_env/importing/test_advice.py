@@ -13,7 +13,7 @@ HOURS = {"video": {0: 60, 1: 120, 24: 180, 25: 240}}
 CLEAN = {"video": {0: 2, 1: 1}, "maps": {0: 1, 1: 1, 2: 1}}
 GAP = {"a": {0: 2, 2: 3}}
 THREE = {"all": {0: 2, 1: 1}}
-TOKENS = "TIMESTAMP,ContextTokens,GeneratedTokens\n0,5,1\n30,7,2\n60,9,3\n"
+TOKENS = "TIMESTAMP,ContextTokens,GeneratedTokens\n0,5,1\n30,7,2\n71,9,3\n"
 UNEVEN = "time,video,maps\n0,1,0\n7,1,0\n65,1,2\n"
 DAY_OF_ROWS = "".join(f"{1714953600 + 430 * row},a\n" for row in range(200))
 
@@ -42,11 +42,11 @@ REFUSALS = {
     "a stray that is meant": (
         "day,app,count\n1,a,1\n2,a,2\n3,a,3\n90,a,4\n",
         "row 5",
-        r"or (--end \S+) to keep",
+        r"it, or (.*) to keep",
         {"a": {0: 1, 1: 2, 2: 3, 89: 4}},
     ),
     "no service": (SAMPLES / "no_service.csv", "service is missing", r"Give (\S+) if[^-]*$", THREE),
-    "tokens": (TOKENS, "service is missing", r"Give (\S+) if[^-]*$", {"all": {0: 2, 1: 1}}),
+    "tokens": (TOKENS, "service is missing", r"Give (\S+) if[^-]*$", THREE),
     "counts of one service": (
         "minute,hits\n0,2\n1,1\n",
         "service is missing",
@@ -79,9 +79,9 @@ REFUSALS = {
         {"a": {0: 1, 1: 3}, "b": {1: 4}},
     ),
     "ids": (
-        "userId,movieId,timestamp\n1,296,5\n",
+        "movieId,userId,timestamp\n296,1,5\n",
         "missing",
-        r"or (--column.*) if",
+        r"or (--column.*?) if",
         {"296": {0: 1}},
     ),
     "ids across": (
@@ -300,22 +300,10 @@ WARNINGS = {
     "an unknown day": (
         "Tag,app,1,2\n1,video,60,120\n2,video,180,240\n",
         "added together",
-        r"give (.*), or else",
+        r"as in (.*), or else",
         FOUR,
     ),
-    "one numbered column": (
-        "day,app,1\n1,a,5\n",
-        "like a count",
-        r"give (.*) to read",
-        {"a": {0: 5}},
-    ),
-    "a service named content": (
-        "t,video,content\n0,5,1\n60,6,0\n",
-        "one request",
-        r"give (--service.*)",
-        {"video": {0: 5, 1: 6}, "content": {0: 1}},
-    ),
-    "a value": ("t,service,value\n0,a,7\n", "like a count", r"give (.*) to read", {"a": {0: 7}}),
+    "one numbered column": ("day,app,1\n1,a,5\n", "under '1'", r"give (.*?) if", {"a": {0: 5}}),
     "slots across": (
         f"app,{','.join(f'slot_{n}' for n in range(48))}\na,5,6{',0' * 46}\n",
         "read as minutes",
@@ -335,12 +323,6 @@ WARNINGS = {
         HOURS,
     ),
     "a terse day": (grid("d,hour", (0, 1), (0, 1)), "'d' looks", r"give (.*) to read", HOURS),
-    "a terse count": (
-        "minute,app,cnt\n0,a,2\n2,a,3\n1,a,0\n",
-        "'cnt' looks",
-        r"give (.*) to read",
-        GAP,
-    ),
     "a node by another name": (
         "time,bs,app\n0,north,a\n",
         "looks like the node",
@@ -364,12 +346,6 @@ WARNINGS = {
         "duration",
         r"give (--c.*)",
         {"a": {0: 1, 1: 1}},
-    ),
-    "an unused count": (
-        "t,app,call_count\n0,a,7\n",
-        "like a count",
-        r"give (.*) to read",
-        {"a": {0: 7}},
     ),
     "minutes": (grid("day,t", (1, 2), (700, 701)), "only 701 s", r"give (--time-unit.*)", FOUR),
     "hours": (grid("day,t", (1, 2), (7, 8)), "only 8 s", r"give (--time-unit.*)", HOURS),
@@ -434,10 +410,9 @@ def test_advice_on_a_trace(command, name):
     [
         ("app,1,2\na,1,2\napp,1,2\na,3,4\n", "were added together"),
         ("app,1,2\na,1,2\napp,3,4\nb,3,4\n", "row 3: .* is that a header"),
-        ("date,time,half,app\n2024-05-06,1:00,PM,a\n", "'half' looks like part of the time"),
-        ("date,time,tz,app\n2024-05-06,1:00,CET,a\n", "'tz' looks like part of the time"),
+        ("date,time,half,app\n2024-05-06,1:00,PM,a\n", "'half' looks like a time.*join"),
+        ("date,time,tz,app\n2024-05-06,1:00,CET,a\n", "'tz' looks like a time"),
         ("day,hour,app\nMon,1,a\nTue,1,a\n", "one week from Monday"),
-        ("time,app,geom\n0,a,POINT (13.405 52.521)\n", "'geom' looks like a position"),
         ('time,app\n0,"a\n1,a\n2,b"\n', "row 2: .* quotation mark"),
     ],
 )
@@ -495,13 +470,11 @@ def test_a_slot_that_does_not_fit_the_counts(command):
 COORDINATES = (SAMPLES / "log_with_coordinates.csv").read_text()
 
 
-@pytest.mark.parametrize(
-    ("names", "flags"),
-    [("pickup_lat,pickup_lng", r"give (.*) to read them"), ("y,x", r"are too, give (.*)")],
-)
-def test_advice_on_coordinates(command, names, flags):
-    outcome = command(sites=SITES, trace=COORDINATES.replace("lat,lon", names))
-    assert outcome.follow(flags).scenario == command(sites=SITES, trace=LOG).scenario
+def test_advice_on_coordinates(command):
+    outcome = command(sites=SITES, trace=COORDINATES.replace("lat,lon", "y,x"))
+    assert outcome.follow(r"too, give (.*)").scenario == command(sites=SITES, trace=LOG).scenario
+    outcome = command(sites=SITES, trace=COORDINATES.replace("lat,lon", "from_lat,from_lng"))
+    assert "'from_lat', 'from_lng' are not used" in outcome.errors
 
 
 def test_coordinates_are_never_passed_over_in_silence(command):
@@ -516,16 +489,17 @@ def test_coordinates_are_never_passed_over_in_silence(command):
 
 
 @pytest.mark.parametrize(
-    ("sites", "flags", "names"),
+    ("sites", "advice", "columns", "names"),
     [
-        ("id,x,y\na,0,0\na,9,0\n", r"give (.*) to make", ("n0", "n1")),
-        ("id,code,x,y\na,p,0,0\na,q,9,0\n", r"give (.*) to make", ("p", "q")),
-        ("cell,mast,x,y\n1,p,0,0\n2,p,0,0\n3,q,9,0\n", r"sectors, give (.*)", ("p", "q")),
-        ("p 144.9701 -37.8101\nq 144.9702 -37.8102\n", r"perhaps (.*)", ("n0", "n1")),
-        ("name,Breite,Länge\np,52.5201,13.4\nq,52.5202,13.4\n", r"perhaps (.*)", ("p", "q")),
-        ("name,x,y\np,13.4,52.5201\nq,13.4,52.5202\n", r"give (.*)", ("p", "q")),
+        ("id,x,y\na,0,0\na,9,0\n", "ignore=id", "ignore=id", ("n0", "n1")),
+        ("id,code,x,y\na,p,0,0\na,q,9,0\n", "site=NAME", "site=code", ("p", "q")),
+        ("cell,mast,x,y\n1,p,0,0\n2,p,0,0\n3,q,9,0\n", "site=NAME", "site=mast", ("p", "q")),
+        ("p 14.9 -7.8\nq 14.9 -7.801\n", "latitude=N", "latitude=3 longitude=2", ("n0", "n1")),
+        ("name,B,L\np,5,1\nq,5,1.001\n", "latitude=NAME", "latitude=B longitude=L", ("p", "q")),
+        ("name,x,y\np,1,5\nq,1,5.001\n", "longitude=x", "longitude=x latitude=y", ("p", "q")),
     ],
 )
-def test_advice_on_sites(command, sites, flags, names):
-    scenario = command(sites=sites).follow(flags).scenario
+def test_advice_on_sites(command, sites, advice, columns, names):
+    assert f"--column {advice}" in command(sites=sites).errors
+    scenario = command(" ".join(f"--column {c}" for c in columns.split()), sites=sites).scenario
     assert (scenario.node_names, scenario.links) == (names, "full")
