@@ -38,7 +38,14 @@ class FeasibleSets(NamedTuple):
 
 @helper
 def draw_set(sets: FeasibleSets, node: int, stream: Record, chosen: Array) -> None:
-    """Draw a uniform feasible set for a node, into the (S,) array `chosen`."""
+    """Draw a uniform feasible set for a node.
+
+    Args:
+        sets: The `feasible_sets` of the scenario.
+        node: The node's index.
+        stream: The random stream.
+        chosen: (S,) where to write the set.
+    """
     if len(sets.listed) > 0:
         action = sets.listed[below(stream, sets.counts[node])]
         for service in range(len(chosen)):

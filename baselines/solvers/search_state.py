@@ -84,7 +84,17 @@ def start_cooling(state: SearchState, moves: int, hot: float, cold: float) -> No
 
 @small
 def loading_cost(world: World, state: SearchState, node: int, chosen: Array) -> float:
-    """The cost of loading an (S,) set at a node: `Problem.loading`, for kernels."""
+    """`Problem.loading` of one set, for kernels.
+
+    Args:
+        world: The instance and its current placement.
+        state: The search.
+        node: The node's index.
+        chosen: (S,) the set.
+
+    Returns:
+        The cost of loading the services that the node did not have at the start.
+    """
     gigabytes = 0.0
     for service in range(len(chosen)):
         is_new = chosen[service] > state.start[node, service]
@@ -94,7 +104,16 @@ def loading_cost(world: World, state: SearchState, node: int, chosen: Array) -> 
 
 @small
 def assign_proposed(world: World, state: SearchState, count: int) -> float:
-    """Give the move's first `count` nodes their new sets. Returns what all loading then costs."""
+    """Give the move's nodes their new sets, and keep the old ones in `previous`.
+
+    Args:
+        world: The instance and its current placement.
+        state: The search.
+        count: How many nodes the move changes.
+
+    Returns:
+        What all loading then costs.
+    """
     scalars = state.scalars[0]
     loading = scalars["loading"]
     for index in range(count):

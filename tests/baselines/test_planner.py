@@ -175,3 +175,44 @@ def test_without_demand_the_planner_is_cold_and_loads_nothing():
     _anneal(evaluator.worlds, state, 500, 0.08, 0.004)
     assert state.scalars["evaluations"] > 100
     assert not evaluator.cache.any()
+
+
+@pytest.mark.parametrize("options", [{}, SPARSE])
+def test_improving_begins_at_the_placement_that_it_is_given(options):
+    scenario = mec_env.random_scenario(0, **options)
+    good = baselines.solve("planner", scenario, moves=5000).cache
+    np.testing.assert_array_equal(improve(problem_of(scenario), 0, good).cache, good)
+
+
+def test_reheating_regions_brings_a_radius_graph_near_its_optimum():
+    suite = baselines.load_suite("radius")[:6]
+    found = [baselines.solve("planner", one.scenario, moves=100_000) for one in suite]
+    ratios = [new.objective / one.best for new, one in zip(found, suite, strict=True)]
+    assert np.mean(ratios) < 1.009  # without that step it is 1.015
+
+
+def test_each_sparse_step_counts_the_price_of_loading():
+    scenario = mec_env.random_scenario(0, **SPARSE)
+    search = _SparseSearch(problem_of(scenario, price=1.0))
+    search.cool_surrogate(500, 1e-9, 1e-9)
+    assert not search.evaluator.cache.any()
+    search.cool_region(list(range(12)), 500, 1e-9, 1e-9)
+    assert not search.evaluator.cache.any()
+    empty = search.result.objective
+    search.evaluator.schedule(baselines.solve("planner", scenario, moves=2000).cache)
+    search.score()
+    assert search.result.objective < empty
+    assert not search.best.any()
+
+
+def test_no_links_are_proved_quickly_with_a_price_of_loading():
+    scenario = mec_env.random_scenario(0, topology="none")
+    problem = problem_of(scenario, baselines.solve("greedy", scenario).cache, price=3e-5)
+    found, annealed = plan_without_links(problem, 120_000), improve(problem, 20_000)
+    proved, other = (
+        schedule(scenario, one.cache).objective + problem.loading(one.cache).sum()
+        for one in (found, annealed)
+    )
+    assert found.evaluations < 100
+    assert problem.loading(found.cache).sum() > 0
+    assert proved <= other * (1 + 1e-9)

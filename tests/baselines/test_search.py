@@ -4,7 +4,7 @@ from scipy import special, stats
 
 import baselines
 import mec_env
-from baselines.solvers.feasible_sets import feasible_sets, random_sets
+from baselines.solvers.feasible_sets import candidate_sets, feasible_sets, random_sets
 from baselines.solvers.ice.online import accepts
 from mec_env import schedule
 from mec_env.scheduling.reference import reference_objective
@@ -146,3 +146,14 @@ def test_a_fixed_placement_is_loaded_once():
     assert solution.loading_cost == pytest.approx(
         1e-5 * (solution.cache @ scenario.service_storage_gb).sum()
     )
+
+
+def test_above_12_services_a_node_considers_every_set_one_change_away():
+    scenario = mec_env.random_scenario(0, nodes=1, services=13, node_storage_gb=170)
+    current = np.arange(13) < 3
+    sets = np.arange(2**13)[:, None] >> np.arange(13) & 1 > 0
+    added, dropped = (sets & ~current).sum(axis=1), (~sets & current).sum(axis=1)
+    near = (np.maximum(added, dropped) == 1) | (sets.sum(axis=1) == 1)
+    expected = sets[near & (sets @ scenario.service_storage_gb <= 170)]
+    assert 16 < len(expected) < near.sum()
+    assert set(map(tuple, candidate_sets(scenario, 0, current))) == set(map(tuple, expected))

@@ -100,7 +100,16 @@ def new_flow_state(worlds: Worlds) -> FlowState:
 
 @small
 def arc_cost(world: World, source: int, queue: int) -> float:
-    """What a task pays on an arc: the LAN delay of the node that imports it."""
+    """What a task pays on an arc.
+
+    Args:
+        world: The instance and its current placement.
+        source: The node where the task arrives.
+        queue: The node that serves it.
+
+    Returns:
+        The LAN delay of the serving node, in seconds, or 0 if the task stays where it arrived.
+    """
     return float(world.nodes[queue]["delay"] * (source != queue))
 
 
@@ -119,7 +128,13 @@ def _save(world: World, routing: FlowState, service: int, node: int) -> None:
 
 @helper
 def end_trial(world: World, routing: FlowState, keep: bool) -> None:
-    """Keep or undo all that has changed since the last call."""
+    """Keep or undo all that has changed since the last call.
+
+    Args:
+        world: The instance and its current placement.
+        routing: The flows.
+        keep: True to keep the changes.
+    """
     counters = routing.counters[0]
     for entry in routing.undo_log[: 0 if keep else counters["saved"]]:
         service, node = divmod(entry, world.head["nodes"])
@@ -133,7 +148,12 @@ def end_trial(world: World, routing: FlowState, keep: bool) -> None:
 
 @small
 def mark_stale(routing: FlowState, at: int) -> None:
-    """Have a vertex's tree solved again."""
+    """Have the next `repair` solve a vertex's tree again.
+
+    Args:
+        routing: The flows.
+        at: The vertex.
+    """
     vertex, counters = routing.vertices[at], routing.counters[0]
     vertex["stale"] = True
     if not vertex["stacked"]:
@@ -150,7 +170,14 @@ def _set_load(total: Record, cell: Record, load: float, cost: float) -> None:
 
 @helper
 def update_rate(world: World, routing: FlowState, service: int, node: int) -> None:
-    """Give a queue the rate that it has in the world. One that is gone lets its sources go."""
+    """Give a queue the rate that it has in the world. One that is gone loses its arcs.
+
+    Args:
+        world: The instance and its current placement.
+        routing: The flows.
+        service: The service's index.
+        node: The node's index.
+    """
     total, cell = routing.totals[0, service], routing.cells[0, service, node]
     if total["saved_in"] != routing.counters[0]["trial"]:
         total["saved_in"] = routing.counters[0]["trial"]
@@ -310,9 +337,16 @@ def _enter(world: World, routing: FlowState, service: int, arc: int) -> None:
 
 @helper
 def repair(world: World, routing: FlowState, service: int, solves: int) -> float:
-    """Solve the stale trees, and those that go stale in turn. Returns the service's cost.
+    """Solve the stale trees, and those that go stale in turn.
 
-    That is infinite if more than `solves` trees are solved, as rounding could make it cycle.
+    Args:
+        world: The instance and its current placement.
+        routing: The flows.
+        service: The service's index.
+        solves: The most trees to solve, as rounding could make the method cycle.
+
+    Returns:
+        The service's cost, or infinity if the solves run out.
     """
     counters = routing.counters[0]
     total = routing.totals[0, service]

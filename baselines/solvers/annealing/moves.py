@@ -76,7 +76,15 @@ def _change_two(stream: Record, one: Array, two: Array, sparse: bool) -> None:
 
 @helper
 def propose(world: World, state: SearchState) -> int:
-    """Draw a move into `state`. Returns how many nodes it changes, or 0 if there is none."""
+    """Draw a move of up to three nodes, from anywhere in the network.
+
+    Args:
+        world: The instance and its current placement.
+        state: The search, into which the move is written.
+
+    Returns:
+        How many nodes the move changes, or 0 if it changes nothing or does not fit.
+    """
     stream, move_nodes, nodes = state.scalars[0], state.move_nodes, world.head["nodes"]
     kind = uniform(stream)
     count = min(1 if kind < 0.25 else 2 if kind < 0.85 else 3, nodes)
@@ -100,7 +108,16 @@ def propose(world: World, state: SearchState) -> int:
 
 @small
 def random_neighbour(world: World, stream: Record, node: int) -> int:
-    """A node one link away, or sometimes two, or the same one."""
+    """Take one random step along the links, or sometimes two.
+
+    Args:
+        world: The instance and its current placement.
+        stream: The random stream.
+        node: Where to begin.
+
+    Returns:
+        The node that is reached, which may be the same one.
+    """
     for _ in range(1 + (uniform(stream) < 0.3)):
         here = world.nodes[node]
         node = world.links[here["first"] + below(stream, here["last"] - here["first"])]
@@ -109,7 +126,17 @@ def random_neighbour(world: World, stream: Record, node: int) -> int:
 
 @helper
 def propose_in_region(world: World, state: SearchState, region: Array, inside: Array) -> int:
-    """As `propose`, for nodes of a region that are one or two links apart. `inside` flags them."""
+    """Draw a move of up to three nodes of a region, each one or two links from the last.
+
+    Args:
+        world: The instance and its current placement.
+        state: The search, into which the move is written.
+        region: The region's nodes.
+        inside: (N,) whether each node is in the region.
+
+    Returns:
+        How many nodes the move changes, or 0 if it changes nothing or does not fit.
+    """
     stream, move_nodes, kind = state.scalars[0], state.move_nodes, uniform(state.scalars[0])
     count = 1 if kind < 0.4 else 2 if kind < 0.9 else 3
     move_nodes[0] = region[below(stream, len(region))]
@@ -123,7 +150,17 @@ def propose_in_region(world: World, state: SearchState, region: Array, inside: A
 
 @small
 def change_sets(world: World, state: SearchState, count: int, sparse: bool) -> int:
-    """Draw sets for the move's nodes. Returns `count`, or 0 if none is new or one does not fit."""
+    """Draw new sets for the move's nodes.
+
+    Args:
+        world: The instance and its current placement.
+        state: The search, whose `move_nodes` are read and whose `proposed` are written.
+        count: How many nodes the move changes.
+        sparse: Whether to swap whole sets only seldom.
+
+    Returns:
+        `count`, or 0 if no set is new or one does not fit.
+    """
     stream, move_nodes, sets = state.scalars[0], state.move_nodes, state.proposed
     for index in range(count):
         copy_set(world.cache[move_nodes[index]], sets[index])
