@@ -4,6 +4,8 @@ Importing the package registers its Gymnasium ids. It loads neither torch nor ma
 """
 
 from mec_env.checks import InputError
+from mec_env.envs.batch import row_of
+from mec_env.envs.play import could_show, play_of
 from mec_env.envs.settings import OPTIONS, PLAY_OPTIONS, WINDOW
 from mec_env.envs.single import EdgeCacheEnv
 from mec_env.envs.vector import EdgeCacheVectorEnv
@@ -49,13 +51,16 @@ __all__ = [
     "aec_env",
     "as_scenario",
     "checked_id",
+    "could_show",
     "graph_of",
     "history_names",
     "is_graph",
     "make_env",
     "make_sb3_vec_env",
     "parallel_env",
+    "play_of",
     "random_scenario",
+    "row_of",
     "schedule",
 ]
 

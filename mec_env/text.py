@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import io
 import re
 from collections.abc import Sequence
@@ -22,23 +23,46 @@ _RULE = box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)  # dashes under
 
 
 class Table(NamedTuple):
-    """Cells of plain text. The first `labels` columns are names, and the others numbers."""
+    """A table of plain text.
+
+    Attributes:
+        title: The line above it.
+        header: The names of the columns.
+        rows: The cells, a list for each row.
+        note: Lines below it.
+        labels: How many of the first columns hold names; the others hold numbers.
+        width: In characters. The first column is folded to fit it, as far as it can be.
+    """
 
     title: str
     header: list[str]
     rows: list[list[str]]
     note: str = ""
     labels: int = 1
-    width: int | None = None  # the first column is folded to fit this, as far as it can be
+    width: int | None = None
 
 
 def printable(text: str) -> str:
-    """Text with control characters spelt out, so that a name cannot steer a terminal."""
+    """Spell out control characters, so that a name cannot steer a terminal.
+
+    Args:
+        text: Any text.
+
+    Returns:
+        The text on one line, with escapes for the control characters.
+    """
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
 def as_text(tables: Sequence[Table]) -> str:
-    """Aligned columns, as wide as they need to be: a number is never cut short."""
+    """Write tables as aligned columns. A number is never cut short.
+
+    Args:
+        tables: The tables.
+
+    Returns:
+        For each, its title, the table and its note, with an empty line between them.
+    """
     parts = []
     for table in tables:
         grid = RichTable(box=_RULE, show_edge=False, pad_edge=False, collapse_padding=True)
@@ -46,7 +70,8 @@ def as_text(tables: Sequence[Table]) -> str:
             grid.add_column(Text(name), justify="left" if index < table.labels else "right")
         for row in table.rows:
             grid.add_row(*(Text(printable(cell)) for cell in row))
-        console = Console(file=(out := io.StringIO()), width=100_000, color_system=None)
+        out = io.StringIO()  # in a notebook, rich would display the table rather than write it here
+        console = Console(file=out, width=100_000, color_system=None, force_jupyter=False)
         if table.width and (over := console.measure(grid).maximum - table.width) > 0:
             longest = max(cell_len(printable(row[0])) for row in table.rows)
             grid.columns[0].max_width, grid.columns[0].overflow = max(longest - over, 14), "fold"
@@ -56,8 +81,45 @@ def as_text(tables: Sequence[Table]) -> str:
     return "\n\n".join(parts)
 
 
+def as_html(tables: Sequence[Table]) -> str:
+    """Write tables as HTML, for a notebook.
+
+    Args:
+        tables: The tables. Their text stays text.
+
+    Returns:
+        For each, its title, the table and its note.
+    """
+
+    def text(value: str) -> str:  # a notebook would read what lies between dollars as a formula
+        return html.escape(value).replace("$", "<span>$</span>").replace("\n", "<br>")
+
+    def line(tag: str, cells: list[str], labels: int) -> str:
+        sides = ["left"] * labels + ["right"] * (len(cells) - labels)
+        pairs = zip(sides, map(text, cells), strict=True)
+        return "".join(f'<{tag} style="text-align: {side}">{cell}</{tag}>' for side, cell in pairs)
+
+    parts = []
+    for table in tables:
+        lines = [line("th", table.header, table.labels)]
+        lines += [line("td", list(map(printable, row)), table.labels) for row in table.rows]
+        body = "".join(f"<tr>{cells}</tr>" for cells in lines)
+        parts.append(f"<b>{text(table.title)}</b><table>{body}</table><p>{text(table.note)}</p>")
+    return "\n".join(parts)
+
+
 def schedule_tables(result: Schedule, cache: Flags, acting: int | None = None) -> list[Table]:
-    """What each node caches and serves, what each service costs, and the largest flows."""
+    """Describe a placement and its schedule.
+
+    Args:
+        result: The schedule.
+        cache: (N, S) the placement that it is of.
+        acting: A node to mark as the next to act; by default none.
+
+    Returns:
+        Tables of what each node caches and serves, of what each service costs, and under exact
+        routing of the largest flows.
+    """
     scenario = result.scenario
     nodes, services = scenario.node_names, scenario.service_names
     used, busy = cache @ scenario.service_storage_gb, result.cpu_share
@@ -107,7 +169,14 @@ def _flow_tables(result: Schedule) -> list[Table]:
 
 
 def headline(result: Schedule) -> str:
-    """A schedule's totals in one line."""
+    """Sum up a schedule.
+
+    Args:
+        result: The schedule.
+
+    Returns:
+        One line with its objective, response time and outsourced tasks.
+    """
     return (
         f"objective {result.objective:#.4g}, response time {result.response_time:#.4g} s, "
         f"outsourced {result.outsourced:,.1f} tasks/s" + ", OVERLOADED" * (not result.feasible)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mec_env.actions import ACTIONS
 from mec_env.envs.settings import Settings
 from mec_env.kernels import layout, step
 from mec_env.kernels.draw import RECIPE, TASTE
@@ -21,7 +22,7 @@ class Arrays:
     def __init__(self, settings: Settings, size: int) -> None:
         example, services = settings.example, settings.example.num_services
         stores = size if isinstance(example, ScenarioGenerator) else 1
-        listed = 2**services if settings.action == "discrete" else 0
+        listed = 2**services if ACTIONS[settings.action].lists_sets else 0
         self.size, self._solver = size, layout.POOLED  # the most general that any row has needed
         self.worlds = layout.allocate(size, 0, services, (stores, 0), self._solver)
         self.episodes = step.Episodes(
@@ -30,7 +31,6 @@ class Arrays:
             traces=np.zeros((stores, 0, 0, services), np.float32),
             past=np.zeros((size, 0, services, 2, settings.history), np.float32),
             sizes=np.zeros((size, listed)),
-            codes=np.zeros(size, np.int64),
             chosen=np.zeros((size, services), np.bool_),
             masks=np.zeros((size, listed or 2 * services), np.bool_),
             reports=np.zeros((size, step.REPORT_WIDTH)),

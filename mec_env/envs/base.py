@@ -1,4 +1,4 @@
-"""One environment, alone or inside a batch."""
+"""What one environment can do and tell, whether it stands alone or is a row of a batch."""
 
 from __future__ import annotations
 
@@ -9,20 +9,17 @@ from typing import Any
 import gymnasium
 import numpy as np
 from gymnasium.error import ResetNeeded
+from numpy.typing import ArrayLike
 
 from mec_env.checks import Flags, Floats, InputError, integer, unknown
-from mec_env.envs import spaces
-from mec_env.envs.batch import Batch
+from mec_env.envs.batch import Batch, row_of
 from mec_env.envs.settings import OPTIONS, RENDER_MODES
-from mec_env.formulas import subsets
 from mec_env.kernels import step
 from mec_env.kernels.jit import entry_point
 from mec_env.kernels.observe import FEATURES
 from mec_env.scenario import Scenario, ScenarioGenerator, packing
 from mec_env.scheduling import Schedule, schedule
 from mec_env.scheduling.evaluator import checked_flags, schedule_of, what_if
-
-_WHOLE = (int, np.int64)
 
 
 class _Handles:
@@ -32,16 +29,12 @@ class _Handles:
         self.worlds, episodes = batch.worlds, batch.episodes
         self.features = np.empty((1, *batch.shape), np.float32)
         self.flat, self.chosen = self.features.ravel(), episodes.chosen[row]
-        self.code, self.report = episodes.codes[row:].data, episodes.reports[row].data
-        self.menu = None if batch.view.menus is None else batch.view.menus[row]
-        self.mask = (
-            episodes.masks[row] if self.menu is None else batch.masks(slice(row, row + 1))[0]
-        )
+        self.report, self.fits = episodes.reports[row].data, episodes.masks[row]
         arguments = self.worlds, episodes, self.features, row, row + 1
         self.advance = functools.partial(entry_point(step.advance, *arguments), *arguments)
 
 
-class Row(gymnasium.Env[Any, Any]):
+class BaseEnv(gymnasium.Env[Any, Any]):
     """One row of a batch. Only `reset`, `step` and `configure` change its state."""
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 2}  # noqa: RUF012
@@ -51,7 +44,8 @@ class Row(gymnasium.Env[Any, Any]):
         self.batch, self.row, self._rows = batch, row, slice(row, row + 1)
         self.action_space, self.observation_space = batch.action_space, batch.observation_space
         self.feature_names, self.render_mode = batch.view.features, batch.settings.render_mode
-        self._flat = batch.settings.observation == "flat" and batch.settings.mask != "observation"
+        plain = batch.settings.observation == "flat" and batch.settings.mask != "observation"
+        self._flat = plain and not batch.action.reads_features  # then a step has a short cut
         self._viewer: Any = None
         self._handles: Any = None
         self._sealed = False
@@ -63,7 +57,18 @@ class Row(gymnasium.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """Begin an episode; `options={"scenario": ...}` gives the instance for this one."""
+        """Begin an episode with empty caches.
+
+        Args:
+            seed: Restarts the stream of instances. With None, the stream goes on.
+            options: `{"scenario": ...}` gives the instance for this one episode.
+
+        Returns:
+            The first observation, and the info.
+
+        Raises:
+            InputError: If the scenario does not suit the spaces, or an option is not known.
+        """
         batch, row = self.batch, self.row
         given = batch.read_options(row, options)
         if seed is not None:
@@ -76,21 +81,24 @@ class Row(gymnasium.Env[Any, Any]):
         return observation, batch.info(row, batch.episodes.reports[row].tolist())
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        """Give the acting node a new set."""
+        """Give the acting node a new set of services, and schedule all tasks again.
+
+        Args:
+            action: An element of `action_space`.
+
+        Returns:
+            The observation, the reward, whether the episode has ended, False, and the info.
+
+        Raises:
+            ResetNeeded: If no episode is running.
+            InputError: If the action is outside the space.
+        """
         batch, own = self.batch, self._handles
         if own is None or own.worlds is not batch.worlds:
             own = self._new_handles()
         if own.report[step.DONE]:
             raise ResetNeeded("no episode is running; call reset() first")
-        if not batch.actions:
-            own.chosen[:] = self._set_of(action)
-        else:
-            if not (type(action) in _WHOLE and 0 <= action < batch.actions):
-                action = int(spaces.checked_codes(action, (), batch.actions))
-            if own.menu is None:
-                own.code[0] = action
-            else:
-                own.chosen[:] = own.menu[action]
+        own.chosen[...] = batch.action.decode_one(action, self.row)
         own.advance()
         report = own.report.tolist()
         if self._flat and self.render_mode != "human":
@@ -109,14 +117,30 @@ class Row(gymnasium.Env[Any, Any]):
             self.render()
         if self.batch.settings.observation == "flat":  # its observation is the features themselves
             features = features.copy()
-        return spaces.row_of(self.batch.present(features, self._rows), 0)
+        return row_of(self.batch.present(features, self._rows), 0)
 
     def configure(self, **options: Any) -> None:
-        """Change options, such as `arrival_rate`, from the next reset on. The spaces must stay."""
+        """Change options from the next reset on, as a curriculum does.
+
+        Args:
+            **options: Any of the constructor's, such as `arrival_rate=10`.
+
+        Raises:
+            InputError: If an option is not valid, or would change the spaces.
+        """
         self.batch.configure(self.row, options)
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
-        """Set an attribute; one that has an option's name is configured."""
+        """Set an attribute, as Gymnasium does. One with an option's name is configured.
+
+        Args:
+            name: The attribute or option.
+            value: Its new value.
+            force: Whether to set an attribute that does not exist yet, with a warning.
+
+        Returns:
+            Whether it was set.
+        """
         if name in OPTIONS and name not in vars(self):
             self.configure(**{name: value})
             return True
@@ -228,40 +252,94 @@ class Row(gymnasium.Env[Any, Any]):
         """(N,) the nodes that act after this one in this round."""
         return np.array(self.batch.worlds.nodes["waiting"][self.row, : len(self.cache)])
 
-    def held_out(self, split: str, count: int, seed: int = 0) -> list[Scenario]:
-        """Up to `count` instances that training never meets, from "validation" or "test".
+    @property
+    def replays_trace(self) -> bool:
+        """Whether all episodes come from one record of demand, which must be split by time.
 
-        Random instances come from that split. A trace gives the consecutive windows of that span.
-        A scenario without a trace has nothing to hold out, and is repeated.
+        For a generator of your own that is a guess, from comparing a few of its instances.
+        """
+        return self.batch.coming[self.row].replays_trace
+
+    def held_out(self, split: str, count: int, seed: int = 0) -> list[Scenario]:
+        """Get instances that training never meets.
+
+        Random instances come from their own split. A trace gives the consecutive windows of that
+        span. A scenario without a trace has nothing to hold out, and is repeated.
+
+        Args:
+            split: "validation" for tuning, or "test" for results.
+            count: How many. A trace may have fewer windows.
+            seed: Of the first random instance. The others have the seeds that follow it.
+
+        Returns:
+            Up to `count` scenarios.
+
+        Raises:
+            InputError: If the split is not known, or a trace is too short to split.
         """
         return self.batch.coming[self.row].held_out(split, count, seed)
 
     def action_masks(self) -> Flags:
-        """The legal actions: a flag each, or for MultiBinary 2 * S, (may skip, may cache) pairs."""
-        mask: Flags = (self._handles or self._new_handles()).mask.copy()
-        return mask
+        """Say which actions are legal, as sb3-contrib's MaskablePPO takes it.
+
+        Returns:
+            A flag for each Discrete action. For MultiBinary, (2 * S,): for each service, whether it
+            may be left out and whether it may be cached.
+        """
+        return self.batch.action.masks((self._handles or self._new_handles()).fits)
 
     def action_sets(self) -> Flags:
-        """(actions, S): the set that each Discrete action now stands for, before any trimming."""
-        self.batch.require_start()
-        menus = self.batch.view.menus
-        return subsets(self.batch.shape[0]) if menus is None else np.array(menus[self.row])
+        """List the sets that the actions now stand for, before any trimming.
 
-    def _set_of(self, action: Any) -> Flags:
-        services, menus = self.batch.shape[0], self.batch.view.menus
-        if not self.batch.actions:
-            return checked_flags("action", action, (services,))
-        code = int(spaces.checked_codes(action, (), self.batch.actions))
-        return np.asarray(
-            code >> np.arange(services) & 1 > 0 if menus is None else menus[self.row, code]
-        )
+        Returns:
+            (actions, S) flags. For MultiBinary actions, all (2**S, S) sets.
+
+        Raises:
+            InputError: If there are too many sets to list: over 12 services, as MultiBinary.
+        """
+        self.batch.require_start()
+        return self.batch.action.sets(self.row)
+
+    def action_for(self, chosen: ArrayLike) -> Any:
+        """Get the action that caches a set.
+
+        Args:
+            chosen: (S,) zeros and ones.
+
+        Returns:
+            An element of `action_space`.
+
+        Raises:
+            InputError: If the actions cannot express every set, as in the ranked view.
+        """
+        return self.batch.action.encode(checked_flags("the set", chosen, self.batch.shape[:1]))
 
     def evaluate(self, action: Any, node: int | None = None) -> float:
-        """The objective if a node, by default the acting one, took the set of an action."""
-        return float(self._what_if(self._set_of(action)[None], node)[0])
+        """Score an action without taking it.
+
+        Args:
+            action: An element of `action_space`. A set that does not fit is trimmed.
+            node: The node that would take the set; by default the acting one.
+
+        Returns:
+            The objective that would follow.
+
+        Raises:
+            InputError: If the action is outside the space, or there is no such node.
+        """
+        return float(
+            self._what_if(np.array([self.batch.action.decode_one(action, self.row)]), node)[0]
+        )
 
     def evaluate_all(self, node: int | None = None) -> Floats:
-        """`evaluate` for each of the `action_sets`; those too large are trimmed."""
+        """Score every action without taking any.
+
+        Args:
+            node: The node that would take the sets; by default the acting one.
+
+        Returns:
+            (actions,) the objective after each of the `action_sets`, trimmed if need be.
+        """
         return self._what_if(self.action_sets(), node)
 
     def _what_if(self, sets: Flags, node: int | None) -> Floats:
@@ -269,11 +347,23 @@ class Row(gymnasium.Env[Any, Any]):
         return what_if(self.batch.worlds, self.row, self.node if node is None else node, sets)
 
     def render(self) -> Any:
-        """A picture (H, W, 3) for "rgb_array", text for "ansi", a window for "human"."""
+        """Show the placement and its schedule, in the environment's `render_mode`.
+
+        Returns:
+            (H, W, 3) uint8 pixels for "rgb_array", or text for "ansi". "human" draws in a window or
+            a notebook, and gives None.
+        """
         return self.view(self.render_mode)
 
     def view(self, mode: str | None) -> Any:
-        """Render in a given mode."""
+        """Render in a mode other than the environment's own.
+
+        Args:
+            mode: "rgb_array", "ansi", "human" or None.
+
+        Returns:
+            As `render` does.
+        """
         if mode is None:
             return None
         from mec_env.rendering import Viewer  # matplotlib is slow to load
@@ -301,18 +391,24 @@ class Row(gymnasium.Env[Any, Any]):
 def _option(name: str) -> property:
     """An attribute that stands for an option. A user's subclass may have its own of that name."""
 
-    def read(row: Row) -> Any:
+    def read(row: BaseEnv) -> Any:
         own = vars(row)
         return own[name] if name in own else getattr(row.batch.coming[row.row].example, name, None)
 
-    def write(row: Row, value: Any) -> None:
+    def write(row: BaseEnv, value: Any) -> None:
         if type(row).__module__.startswith("mec_env."):
             row.configure(**{name: value})
-        else:
-            vars(row)[name] = value
+            return
+        if name not in vars(row):
+            warnings.warn(
+                f"self.{name} = ... sets an attribute of {type(row).__name__}, and not the option "
+                f"{name}; to change that, call self.configure({name}=...) after super().__init__()",
+                stacklevel=2,
+            )
+        vars(row)[name] = value
 
     return property(read, write)
 
 
 for _name in ScenarioGenerator.option_names():
-    setattr(Row, _name, _option(_name))
+    setattr(BaseEnv, _name, _option(_name))

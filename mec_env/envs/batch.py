@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from gymnasium.error import ResetNeeded
 
+from mec_env.actions import ACTIONS
 from mec_env.checks import Flags, Floats, InputError, integer, known_keys, seeded
-from mec_env.envs import spaces
 from mec_env.envs.arrays import Arrays, Model
+from mec_env.envs.play import observation_space, record_play
 from mec_env.envs.settings import Settings
 from mec_env.kernels import step
 from mec_env.kernels.history import history_names
@@ -22,7 +23,6 @@ from mec_env.kernels.layout import Array
 from mec_env.kernels.observe import FEATURES
 from mec_env.kernels.streams import stream_key
 from mec_env.scenario import Scenario, ScenarioGenerator
-from mec_env.scheduling.evaluator import checked_flags
 from mec_env.views import make_view
 
 advance, _look = direct(step.advance), direct(step.look)
@@ -63,12 +63,10 @@ class Batch(Arrays):
         self.view = make_view(
             settings.observation, size, example.shape, settings.history, settings.max_links
         )
-        menus = self.view.menus
-        self.actions = (self.episodes.sizes if menus is None else menus).shape[1]  # 0: MultiBinary
-        self.action_space = spaces.action_space(self.actions, services)
-        self.observation_space = self.view.space()
-        if settings.mask == "observation":
-            self.observation_space = spaces.with_mask(self.view.space(), self.actions, services)
+        self.action = ACTIONS[settings.action](self.view)
+        self.action_space = self.action.space
+        self.observation_space = observation_space(self.view, self.action, settings.mask)
+        record_play(settings.play, self.observation_space, self.action_space)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_pools": {}}
@@ -77,6 +75,7 @@ class Batch(Arrays):
         """Change some of a row's options, from its next reset on."""
         self.coming[row] = self.coming[row].changed(changes)
         self._unusual.add(row)
+        record_play(self.coming[row].play, self.observation_space, self.action_space)
 
     def _next_model(self, row: int) -> Model:
         settings = self.coming[row]
@@ -149,13 +148,9 @@ class Batch(Arrays):
             raise ResetNeeded(
                 'an episode has ended; call reset(), or with "reset_mask" reset its row'
             )
-        episodes, menus = self.episodes, self.view.menus
-        if not self.actions:
-            episodes.chosen[:] = checked_flags("action", actions, episodes.chosen.shape)
-        else:
-            episodes.codes[:] = spaces.checked_codes(actions, (self.size,), self.actions)
-        if menus is not None:
-            episodes.chosen[:] = menus[np.arange(self.size), episodes.codes]
+        self.episodes.chosen[:] = self.action.decode(
+            self.action.checked(actions, (self.size,)), EVERY
+        )
         if len(ended):
             self._begin(dict.fromkeys(self._unusual.intersection(ended.tolist())), ended)
         return self._advance()
@@ -207,6 +202,7 @@ class Batch(Arrays):
 
     def present(self, features: Array, rows: slice = EVERY) -> Any:
         """The observations of some rows, in the form that the settings ask for."""
+        self.action.observe(features, rows)
         shown = self.view.show(features, self.worlds, rows)
         if self.settings.history and isinstance(shown, dict):
             shown |= self.view.recall(self.worlds, self.episodes.past, rows)
@@ -214,17 +210,14 @@ class Batch(Arrays):
             return {"observation": shown, "action_mask": self.sampling_masks(rows)}
         return shown
 
-    def masks(self, rows: slice = EVERY) -> Flags:
-        """The legal actions of some rows. All of a menu's are."""
+    def masks(self) -> Flags:
+        """The legal actions of all rows."""
         self.require_start()
-        masks: Flags = self.episodes.masks[rows]
-        if self.view.menus is None:
-            return masks.copy()
-        return np.ones((len(masks), self.actions), np.bool_)
+        return self.action.masks(self.episodes.masks)
 
     def sampling_masks(self, rows: slice = EVERY) -> Array:
-        """The same, as `Space.sample` takes them."""
-        return spaces.sampling_masks(self.masks(rows), self.actions)
+        """The legal actions of some rows, as `Space.sample` takes them."""
+        return self.action.sampling_masks(self.episodes.masks[rows])
 
     def outcome(self) -> tuple[Floats, Flags, dict[str, Array]]:
         """The last rewards, ends and infos, as new arrays."""
@@ -267,3 +260,18 @@ def spread_seeds(seed: int | Sequence[int | None] | None, size: int) -> list[int
     if len(seed) != size:
         raise InputError(f"there are {len(seed)} seeds for {size} environments; give one each")
     return list(seed)
+
+
+def row_of(observations: Any, row: int) -> Any:
+    """Take one observation out of a batch.
+
+    Args:
+        observations: An array, or a dict of them, whose first axis is the batch.
+        row: Which one.
+
+    Returns:
+        The observation, which shares its memory with the batch.
+    """
+    if isinstance(observations, dict):
+        return {key: row_of(part, row) for key, part in observations.items()}
+    return observations[row]

@@ -7,17 +7,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
-import numpy as np
 from pettingzoo import AECEnv, ParallelEnv
 
+from mec_env.actions import ACTIONS
 from mec_env.checks import Flags, Floats, InputError, integer, known_keys
-from mec_env.envs import spaces
+from mec_env.envs.play import observation_space, record_play
 from mec_env.envs.settings import RENDER_MODES, read_settings
 from mec_env.envs.single import EdgeCacheEnv
 from mec_env.scenario import Scenario
 from mec_env.scheduling import Schedule
-from mec_env.scheduling.evaluator import checked_flags
-from mec_env.views import make_view
+from mec_env.views import VIEWS, make_view
 from mec_env.views.full import LARGEST, FullView
 
 Observation = dict[str, Any]
@@ -31,13 +30,14 @@ class _Team:
     """
 
     metadata = {"name": "edge_cache_v0", "render_modes": RENDER_MODES, "render_fps": 2}  # noqa: RUF012
+    _form: str  # its name in the record of play
 
     def __init__(
         self, render_mode: str | None = None, rounds: int | None = None, **options: Any
     ) -> None:
         settings = read_settings(render_mode=render_mode, **options)
         example = settings.example
-        if (whole := settings.observation) in ("full", "graph"):
+        if not VIEWS[whole := settings.observation].any_nodes:
             raise InputError(
                 f'agents have local observations; drop observation="{whole}", see state()'
             )
@@ -47,22 +47,26 @@ class _Team:
             raise InputError("a team plays whole rounds; set rounds, or on a trace slots")
         if rounds is not None:
             options["horizon"] = integer("rounds", rounds, 1) * example.num_nodes
-        # Each agent has its own view, so the environment beneath is told sets, not menu items.
+        # Each agent is a row of one view and one action. The environment beneath is told sets.
         nodes, services = example.num_nodes, example.num_services
         self._view = make_view(settings.observation, nodes, example.shape, settings.history)
-        self._state, menus = FullView(1, nodes, services), self._view.menus
+        self._action = ACTIONS[settings.action](self._view)
+        self._state = FullView(1, nodes, services)
         self._state.add_history(settings.history)
         plain: dict[str, Any] = {"history": settings.history} if example.online else {}
-        plain |= {} if menus is None else {"observation": "flat", "action": "multibinary"}
-        self.single = EdgeCacheEnv(**options | plain | {"mask": None})
-        self._actions = self.single.batch.actions if menus is None else menus.shape[1]
-        self.render_mode, sizes = render_mode, (self._actions, services)
+        plain["action"] = "discrete" if self._action.lists_sets else "multibinary"
+        self.single = EdgeCacheEnv(**options | plain | {"observation": "flat", "mask": None})
+        self.render_mode = render_mode
         names = getattr(example, "node_names", [f"n{node}" for node in range(nodes)])
         self.possible_agents, self.agents = list(names), list[str]()
-        self.action_spaces = {agent: spaces.action_space(*sizes) for agent in names}
-        self.observation_spaces = {
-            agent: spaces.with_mask(self._view.space(), *sizes) for agent in names
+        self.action_spaces = {agent: self._action.make_space() for agent in names}
+        self.observation_spaces: dict[str, Any] = {
+            agent: observation_space(self._view, self._action, "observation") for agent in names
         }
+        play = settings.play | {"team": self._form} | ({"rounds": rounds} if rounds else {})
+        for agent, seen in self.observation_spaces.items():
+            record_play(play | {"mask": "observation"}, seen, self.action_spaces[agent])
+            record_play(play | {"mask": None}, seen["observation"])
 
     @functools.cached_property
     def state_space(self) -> gymnasium.spaces.Box:
@@ -122,23 +126,18 @@ class _Team:
         return info
 
     def _look(self, first: int, count: int) -> list[Observation]:
-        features, masks = self.single.batch.look(0, first, count)
-        shown = self._view.show(features, self.single.batch.worlds, slice(first, first + count))
-        if self._view.menus is not None:
-            masks = np.ones((count, self._actions), np.bool_)
+        features, fits = self.single.batch.look(0, first, count)
+        rows = slice(first, first + count)
+        self._action.observe(features, rows)
+        shown = self._view.show(features, self.single.batch.worlds, rows)
         return [
             {"observation": observation, "action_mask": mask}
-            for observation, mask in zip(
-                shown, spaces.sampling_masks(masks, self._actions), strict=True
-            )
+            for observation, mask in zip(shown, self._action.sampling_masks(fits), strict=True)
         ]
 
     def _checked(self, node: int, action: Any) -> Any:
         """An agent's action as the environment beneath takes it."""
-        if not self._actions:
-            return checked_flags("action", action, (self._view.services,))
-        code = int(spaces.checked_codes(action, (), self._actions))
-        return code if self._view.menus is None else self._view.menus[node, code]
+        return self.single.action_for(self._action.decode_one(action, node))
 
     def _show(self) -> None:
         if self.render_mode == "human":
@@ -155,6 +154,8 @@ class _Team:
 
 class ParallelTeamEnv(_Team, ParallelEnv):  # type: ignore[misc]
     """All nodes decide at once. A step is a round, and its reward is that of the new placement."""
+
+    _form = "parallel"
 
     def _observe_all(self) -> dict[str, Observation]:
         return dict(
@@ -194,6 +195,8 @@ class ParallelTeamEnv(_Team, ParallelEnv):  # type: ignore[misc]
 class TurnTeamEnv(_Team, AECEnv):  # type: ignore[misc]
     """The nodes take turns, exactly as in `EdgeCacheEnv`, and all get each step's reward."""
 
+    _form = "aec"
+
     def observe(self, agent: str) -> Observation:
         """What a node would see if it were the next to act."""
         return self._look(self.possible_agents.index(agent), 1)[0]
@@ -209,8 +212,7 @@ class TurnTeamEnv(_Team, AECEnv):  # type: ignore[misc]
         if self.terminations[agent]:
             self._was_dead_step(action)
             return
-        if self._view.menus is not None:
-            self.observe(agent)  # its menu follows
+        self.observe(agent)  # what its action stands for may follow from that
         _, reward, done, _, info = self.single.step(self._checked(self.single.node, action))
         self._cumulative_rewards[agent] = 0.0
         self._publish(reward, done, info)

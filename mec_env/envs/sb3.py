@@ -10,9 +10,8 @@ import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from mec_env.checks import Flags
-from mec_env.envs import spaces
-from mec_env.envs.base import Row
-from mec_env.envs.batch import Batch
+from mec_env.envs.base import BaseEnv
+from mec_env.envs.batch import Batch, row_of
 from mec_env.envs.settings import read_settings
 
 
@@ -23,10 +22,11 @@ class EdgeCacheVecEnv(VecEnv):
         self, num_envs: int, threads: int = 1, max_episode_steps: int | None = None, **options: Any
     ) -> None:
         self.batch = Batch(read_settings(**options), num_envs, threads, max_episode_steps)
-        self.envs = [Row(self.batch, row) for row in range(num_envs)]
+        self.envs = [BaseEnv(self.batch, row) for row in range(num_envs)]
         self._actions: Any = None
         self._max_episode_steps = max_episode_steps  # named as in Gymnasium's TimeLimit
         super().__init__(num_envs, self.batch.observation_space, self.batch.action_space)
+        self.metadata = self.metadata | {"render_fps": BaseEnv.metadata["render_fps"]}
 
     def _infos(self) -> list[dict[str, Any]]:
         return list(
@@ -56,7 +56,7 @@ class EdgeCacheVecEnv(VecEnv):
         if (ended := done | cut).any():
             shown, features = batch.present(features), batch.restart_ended(features, ended)
             for row in np.flatnonzero(ended).tolist():
-                infos[row]["terminal_observation"] = spaces.row_of(shown, row)
+                infos[row]["terminal_observation"] = row_of(shown, row)
                 self.reset_infos[row] = batch.info(row, batch.episodes.reports[row].tolist())
         return batch.present(features), rewards.astype(np.float32), ended, infos
 

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import itertools
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from mec_env.actions import ACTIONS
 from mec_env.checks import InputError, choice, integer, known_options, seeded, show
 from mec_env.kernels.layout import MAX_LISTED_SERVICES
 from mec_env.scenario import Scenario, ScenarioGenerator, ScenarioLike, as_scenario
@@ -18,17 +21,21 @@ from mec_env.views.graph import check_links, most_links
 
 RENDER_MODES = ["rgb_array", "human", "ansi"]
 MODEL_OPTIONS = ("cpu_sharing", "outsourcing", "routing", "epsilon", "loading_price", "online")
-_CHOICES = {
-    "action": ("auto", "discrete", "multibinary", "ranked"),
-    "observation": tuple(VIEWS),
-    "reward": ("objective", "improvement"),
-    "order": ("fixed", "random"),
-}
 # They shape how an agent plays, not what it plays on.
-PLAY_OPTIONS = (*_CHOICES, "horizon", "mask", "history", "max_links")
+PLAY_OPTIONS = (
+    "action",
+    "observation",
+    "reward",
+    "order",
+    "horizon",
+    "mask",
+    "history",
+    "max_links",
+)
 OPTIONS = ("scenario", "generator", *PLAY_OPTIONS, *ScenarioGenerator.option_names())
 WINDOW = 24  # slots of an episode on a part of a long trace, unless `slots` says otherwise
 HISTORY = 24  # slots of the past in an online observation, unless `history` says otherwise
+_DRAWS = 8  # that tell whether a user's generator replays one trace
 Generator = Callable[[np.random.Generator], ScenarioLike]
 
 
@@ -50,6 +57,40 @@ class Settings:
     history: int
     max_links: int  # 0 but in the graph view
     render_mode: str | None
+
+    @property
+    def play(self) -> dict[str, Any]:
+        """How it is played, as `play_of` gives it."""
+        rounds = self.horizon / self.example.num_nodes if self.horizon else 2.0
+        return {
+            "observation": self.observation,
+            "action": self.action,
+            "mask": self.mask,
+            "order": "random" if self.random_order else "fixed",
+            "history": self.history,
+            "max_links": self.max_links or None,
+            "rounds": None if self.example.num_slots else rounds,
+            "team": None,
+        }
+
+    @functools.cached_property
+    def replays_trace(self) -> bool:
+        """Whether instances share one record of demand, so that only later slots are unseen.
+
+        A user's generator does not say. It is taken to replay a record if in two of a few draws the
+        services' demand over time is the same but for its scale.
+        """
+        if not self.example.num_slots or isinstance(self.source, ScenarioGenerator):
+            return False
+        if isinstance(self.source, Scenario):
+            return True
+        drawn = [self.adopt(self.source(seeded(seed))) for seed in range(_DRAWS)]
+        courses = [one.record.sum(axis=1, dtype=np.float64) for one in drawn]
+        courses = [course / np.maximum(course.mean(axis=0), 1e-300) for course in courses]
+        return any(
+            one.shape == two.shape and np.ptp(one, axis=0).any() and np.allclose(one, two, 1e-4)
+            for one, two in itertools.combinations(courses, 2)
+        )
 
     def adopt(self, given: ScenarioLike) -> Scenario:
         """A scenario for one episode, checked against the spaces."""
@@ -97,21 +138,26 @@ class Settings:
             )
 
     def held_out(self, split: str, count: int, seed: int) -> list[Scenario]:
-        """See `Row.held_out`."""
+        """See `BaseEnv.held_out`."""
         choice("split", split, ("validation", "test"))
         source, count, seed = self.example, integer("instances", count, 1), integer("seed", seed)
         if isinstance(source, ScenarioGenerator):
             draw = dataclasses.replace(source, split=split)
             return [draw(seeded(seed + index)) for index in range(count)]
+        drawn = [source] * count
         if callable(own := self.source):  # a user's generator knows no splits, so its seeds differ
             rngs = np.random.default_rng([seed, SPLITS.index(split)]).spawn(count)
-            return [self.adopt(own(rng)) for rng in rngs]
-        if not source.num_slots:
-            return [source] * count
-        span = source.span(split)
-        length = min(self.slots or WINDOW, span.num_slots)
-        starts = range(0, span.num_slots - length + 1, length)
-        return [span.window(start, start + length) for start in starts[:count]]
+            drawn = [self.adopt(own(rng)) for rng in rngs]
+        if not self.replays_trace:
+            return drawn
+        spans = {one: one.span(split) for one in dict.fromkeys(drawn)}
+        windows = {}
+        for index, one in enumerate(drawn):
+            span = spans[one]
+            length = min(self.slots or WINDOW, span.num_slots)
+            start = index % (span.num_slots // length) * length
+            windows[one, start] = span.window(start, start + length)
+        return list(windows.values())
 
 
 def _with_overrides(given: ScenarioLike, overrides: dict[str, Any]) -> Scenario:
@@ -127,11 +173,13 @@ def read_settings(
     given = options | {"preset": preset}
     if (mask := options.pop("mask", None)) is not None:
         choice("mask", mask, ("info", "observation"))
-    if options.get("action") == "ranked":
-        options.setdefault("observation", "ranked")
+    action = choice("action", options.pop("action", "auto"), ("auto", *ACTIONS))
+    usual_view = "flat" if action == "auto" else ACTIONS[action].needs_view or "flat"
+    observation = choice("observation", options.pop("observation", usual_view), VIEWS)
+    reward = choice("reward", options.pop("reward", "objective"), ("objective", "improvement"))
+    order = choice("order", options.pop("order", "fixed"), ("fixed", "random"))
     if render_mode is not None:
         choice("render_mode", render_mode, RENDER_MODES)
-    picked = {key: choice(key, options.pop(key, v[0]), v) for key, v in _CHOICES.items()}
     horizon, scenario = options.pop("horizon", None), options.pop("scenario", None)
     generator, history = options.pop("generator", None), options.pop("history", None)
     max_links = options.pop("max_links", None)
@@ -171,15 +219,15 @@ def read_settings(
         source=source,
         example=example,
         overrides=overrides,
-        action=_action_form(picked["action"], picked["observation"], example.num_services),
-        observation=picked["observation"],
+        action=_action_form(action, observation, example.num_services),
+        observation=observation,
         mask=mask,
-        improvement=picked["reward"] == "improvement",
-        random_order=picked["order"] == "random",
+        improvement=reward == "improvement",
+        random_order=order == "random",
         horizon=0 if horizon is None else integer("horizon", horizon, 1, 2**40),
         slots=slots,
-        history=_history(history, example, picked["observation"]),
-        max_links=_max_links(max_links, example, picked["observation"]),
+        history=_history(history, example, observation),
+        max_links=_max_links(max_links, example, observation),
         render_mode=render_mode,
     )
 
@@ -212,15 +260,17 @@ def _max_links(given: Any, example: Scenario | ScenarioGenerator, observation: s
 def _action_form(action: str, observation: str, services: int) -> str:
     listable = services <= MAX_LISTED_SERVICES
     if action == "auto":
-        return "ranked" if observation == "ranked" else "discrete" if listable else "multibinary"
-    if (action == "ranked") != (observation == "ranked"):
+        own = (name for name, kind in ACTIONS.items() if kind.needs_view == observation)
+        action = next(own, "discrete" if listable else "multibinary")
+    needed = ACTIONS[action].needs_view
+    if needed != observation and (needed or not VIEWS[observation].in_order):
         raise InputError(
-            f"action is {action!r} and observation {observation!r}; ranked actions name what the "
-            "ranked observation lists, so use both or neither"
+            f"action is {action!r} and observation {observation!r}; {needed or observation} "
+            "actions name what that observation lists, so use both or neither"
         )
-    if action == "discrete" and not listable:
+    if ACTIONS[action].lists_sets and not listable:
         raise InputError(
-            f'action="discrete" takes at most {MAX_LISTED_SERVICES} services, and there are '
+            f'action="{action}" takes at most {MAX_LISTED_SERVICES} services, and there are '
             f'{services}; use action="multibinary"'
         )
     return action

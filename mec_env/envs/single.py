@@ -8,13 +8,14 @@ from typing import Any
 from gymnasium.envs.registration import EnvSpec
 
 from mec_env.checks import InputError
-from mec_env.envs.base import Row
+from mec_env.envs.base import BaseEnv
 from mec_env.envs.batch import Batch
+from mec_env.envs.play import record_play
 from mec_env.envs.settings import PLAY_OPTIONS, as_json, read_settings
 from mec_env.scenario import ScenarioLike, as_scenario
 
 
-class EdgeCacheEnv(Row):
+class EdgeCacheEnv(BaseEnv):
     """Cooperative service caching: N edge nodes take turns to choose among S services.
 
     Action:
@@ -90,6 +91,8 @@ class EdgeCacheEnv(Row):
                 f"the scenario's nodes and services are {sizes[0]}, and the environment's spaces "
                 f"are made for {sizes[1]}; only the ranked view serves any size"
             )
+        batch.observation_space, batch.action_space = old.observation_space, old.action_space
+        record_play(batch.settings.play, batch.observation_space, batch.action_space)
         self.batch, self._handles = batch, None
 
     @property

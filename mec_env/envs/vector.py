@@ -10,9 +10,8 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from mec_env.checks import Flags, InputError, choice, seeded
-from mec_env.envs import spaces
-from mec_env.envs.base import Row
-from mec_env.envs.batch import Batch, spread_seeds
+from mec_env.envs.base import BaseEnv
+from mec_env.envs.batch import Batch, row_of, spread_seeds
 from mec_env.envs.settings import read_settings
 from mec_env.kernels.layout import Array
 from mec_env.scheduling.evaluator import checked_flags
@@ -47,7 +46,7 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
             choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         settings = read_settings(render_mode=render_mode, **options)
         self.batch = Batch(settings, num_envs, threads, max_episode_steps)
-        self.envs = [Row(self.batch, row) for row in range(num_envs)]
+        self.envs = [BaseEnv(self.batch, row) for row in range(num_envs)]
         self.num_envs = num_envs
         self.render_mode = render_mode
         self.autoreset_mode = AutoresetMode(autoreset_mode)
@@ -99,7 +98,7 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
         if mode is AutoresetMode.SAME_STEP and (ended := done | cut).any():
             last, shown = np.full(self.num_envs, None, object), batch.present(features)
             for row in np.flatnonzero(ended).tolist():
-                last[row] = spaces.row_of(shown, row)
+                last[row] = row_of(shown, row)
             final = _marked({"final_obs": last, "final_info": _marked(infos, ended)}, ended)
             features = batch.restart_ended(features, ended)
             infos = batch.outcome()[2]

@@ -29,9 +29,8 @@ class Episodes(NamedTuple):
     recipes: Array  # (B,) RECIPE, for worlds whose head says "drawn"
     traces: Array  # (B or 1, slots, N, S) float32
     past: Array  # (B, N, S, 2, history) float32: own and nearby demand, the latest first
-    sizes: Array  # (B, 2**S) size of each Discrete action's set; (B, 0) for MultiBinary
-    codes: Array  # (B,) Discrete actions, in
-    chosen: Array  # (B, S) MultiBinary actions, in
+    sizes: Array  # (B, 2**S) the GB of each set, or (B, 0) if the masks are of single services
+    chosen: Array  # (B, S) the acting nodes' new sets, in
     masks: Array  # (B, 2**S or 2S) out
     reports: Array  # (B, REPORT_WIDTH) out
     tastes: Array  # (B, S) TASTE
@@ -130,9 +129,6 @@ def _report(world: World, report: Array, reward: float, trimmed: bool, loading: 
 def _act(world: World, episodes: Episodes, row: int) -> tuple[bool, float]:
     """Give the acting node its set. Returns whether that was trimmed, and the cost of loading."""
     node, chosen = world.head["node"], episodes.chosen[row]
-    if episodes.sizes.shape[1] > 0:
-        for service in range(len(chosen)):
-            chosen[service] = episodes.codes[row] >> service & 1
     trimmed = not fits(world, node, chosen) and trim(world, node, chosen)
     gigabytes = 0.0
     for service in range(len(chosen)):

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any
+
+from PIL import Image
 
 from mec_env.checks import Flags
 from mec_env.rendering.picture import draw
@@ -12,13 +15,19 @@ from mec_env.scheduling import schedule
 from mec_env.text import as_text, headline, schedule_tables
 
 
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
 class Viewer:
     """Shows the states of episodes, and remembers the objectives of those that it has shown."""
 
     def __init__(self) -> None:
         self._history: dict[int, float] = {}
         self._scenario: Scenario | None = None
-        self._image: Any = None
+        self._image: Any = None  # in a window
+        self._output: Any = None  # in a notebook
 
     def show(
         self,
@@ -31,7 +40,20 @@ class Viewer:
         horizon: int,
         slot: int,
     ) -> Any:
-        """Text, pixels, or None after updating the window."""
+        """Show one state of an episode.
+
+        Args:
+            mode: "ansi", "rgb_array" or "human".
+            scenario: The episode's instance.
+            cache: (N, S) the placement.
+            node: The node that acts next, or None at the end.
+            time: The steps taken.
+            horizon: The steps in the episode.
+            slot: The current slot of the trace; 0 without one.
+
+        Returns:
+            Text; (H, W, 3) uint8 pixels; or None, after drawing in a window or a notebook.
+        """
         now = scenario.at(slot) if scenario.num_slots else scenario
         title = f"step {time} of {horizon}" + f", slot {slot}" * (now is not scenario)
         if scenario.online:
@@ -49,8 +71,19 @@ class Viewer:
         frame = pixels(draw(now, cache, title, acting=node, history=self._history, horizon=horizon))
         if mode == "rgb_array":
             return frame
-        self._put_on_screen(frame)
+        if _in_notebook():
+            self._put_in_notebook(frame, time)
+        else:
+            self._put_on_screen(frame)
         return None
+
+    def _put_in_notebook(self, frame: Any, step: int) -> None:
+        """Each episode has one picture, in the cell that began it, which the steps replace."""
+        if self._output is None or step == 0:
+            display = sys.modules["IPython.display"].display
+            self._output = display(Image.fromarray(frame), display_id=True)
+        else:
+            self._output.update(Image.fromarray(frame))
 
     def _put_on_screen(self, frame: Any) -> None:
         from matplotlib import pyplot  # chooses a window system, which the other modes must not

@@ -1,12 +1,13 @@
-"""What an agent sees. A new view is a file here with a subclass of `View`, and a line below."""
+"""What an agent sees. A new view is a subclass of `View`, and an entry in `VIEWS`."""
 
-from mec_env.views.flat import View
+from mec_env.views.base import View
+from mec_env.views.flat import FlatView
 from mec_env.views.full import FullView
 from mec_env.views.graph import GraphView
 from mec_env.views.ranked import RankedView
 
 VIEWS: dict[str, type[View]] = {
-    "flat": View,
+    "flat": FlatView,
     "full": FullView,
     "ranked": RankedView,
     "graph": GraphView,
@@ -15,7 +16,7 @@ VIEWS: dict[str, type[View]] = {
 
 def shows_history(name: str) -> bool:
     """Whether a view says how it shows the online task's past."""
-    return "add_history" in vars(VIEWS[name])
+    return VIEWS[name].add_history is not View.add_history
 
 
 def make_view(
@@ -29,4 +30,4 @@ def make_view(
     return view
 
 
-__all__ = ["VIEWS", "View", "make_view", "shows_history"]
+__all__ = ["VIEWS", "View"]

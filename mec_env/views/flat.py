@@ -5,38 +5,32 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
 from mec_env.kernels.history import history_names
-from mec_env.kernels.layout import Array, Worlds
 from mec_env.kernels.observe import FEATURES
 from mec_env.kernels.table import LIMIT
+from mec_env.views.base import View
 
 
-class View:
-    """For `size` environments: a row of `features` for each service."""
-
-    features: tuple[str, ...] = FEATURES
-    any_nodes = True  # whether episodes may differ in their number of nodes
-    menus: Array | None = None  # (size, actions, S) bool: the sets, if the view has its own actions
-    history = 0  # the slots of past demand that it shows
-    max_links = 0  # that it has room for, if it lists them
-
-    def __init__(self, size: int, nodes: int, services: int) -> None:
-        self.nodes, self.services = nodes, services
+class FlatView(View):
+    """A row of features for each service, as one vector."""
 
     def add_history(self, slots: int) -> None:
-        """Show the online task's past too. Only a view with this method of its own is asked to."""
         self.history, self.features = slots, self.features + history_names(slots)
 
-    def recall(self, worlds: Worlds, past: Array, rows: slice) -> dict[str, Array]:
-        """What `add_history` adds to an observation that is a Dict."""
-        return {}
-
-    def space(self) -> spaces.Space[Any]:
-        """The space of one observation."""
-        return spaces.Box(-LIMIT, LIMIT, (self.services * len(self.features),), np.float32)
-
-    def show(self, features: Array, worlds: Worlds, rows: slice) -> Any:
-        """The observations of some rows, from their (rows, S, F) flat features or their state."""
-        return features.reshape(len(features), -1)
+    @staticmethod
+    def could_show(observations: Any, history: int) -> bool:
+        """Flags are 0 or 1, all rows describe the node alike, and sizes agree with each other."""
+        width = len(FEATURES + history_names(history))
+        if np.shape(observations)[-1] % width:
+            return False
+        rows = np.reshape(observations, (len(observations), -1, width))[..., : len(FEATURES)]
+        named = dict(zip(FEATURES, rows.T, strict=True))
+        of_node = rows[..., FEATURES.index("cpu") :]
+        share = np.minimum(named["size"] / np.maximum(3.0 * named["storage"], 1e-30), 2.0)
+        agrees = np.isclose(named["size_over_storage"], share, rtol=1e-3, atol=1e-3)
+        return bool(
+            np.isin([named["cached"], named["last_round"]], (0, 1)).all()
+            and (of_node == of_node[:, :1]).all()
+            and agrees[(named["size"] < LIMIT) & (named["storage"] < LIMIT)].all()
+        )

@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from mec_env.kernels.history import LOCAL
 from mec_env.kernels.layout import Array, Worlds
-from mec_env.views.flat import View
+from mec_env.views.base import View
 
 # Each number's array and field in `Worlds`, and its usual size.
 NUMBERS = {
@@ -85,6 +85,11 @@ class FullView(View):
             for kind, parts in ((np.float32, numbers), (np.int8, flags))
             for key, value in parts.items()
         }
+
+    @staticmethod
+    def could_show(observations: Any, history: int) -> bool:
+        """No number is below 0."""
+        return all(np.min(part) >= 0 for part in observations.values())
 
     def vector(self, worlds: Worlds, past: Array) -> Array:
         """Row 0 as one vector, by the keys' alphabet, each number over its usual size."""

@@ -19,7 +19,7 @@ from mec_env.kernels.layout import Array, Worlds
 from mec_env.kernels.table import LIMIT, Feature, Table
 from mec_env.scenario import Scenario, ScenarioGenerator, ScenarioLike
 from mec_env.scheduling import Evaluator
-from mec_env.views.flat import View
+from mec_env.views.base import View
 
 GRAPH = Table(
     Feature("demand", "log(1 + the node's arrivals over the mean)"),
@@ -126,9 +126,22 @@ class GraphView(View):
             links[index, :, : own.shape[1]] = own
         return {"features": _features(worlds, rows, self.nodes), "links": links}
 
+    @staticmethod
+    def could_show(observations: Any, history: int) -> bool:
+        """Flags are 0 or 1."""
+        flags = [GRAPH_FEATURES.index(name) for name in ("cached", "acting", "waiting")]
+        return bool(np.isin(observations["features"][..., flags], (0, 1)).all())
+
 
 def is_graph(seen: Any) -> bool:
-    """Whether an observation, or its space, has the keys of the graph view and no others."""
+    """Tell the graph view from others.
+
+    Args:
+        seen: An observation, or its space.
+
+    Returns:
+        Whether it has the keys "features" and "links", and no others.
+    """
     return isinstance(seen, dict | spaces.Dict) and set(seen) == {"features", "links"}
 
 
@@ -144,9 +157,19 @@ def check_links(links: int, room: int) -> None:
 def graph_of(
     scenario: ScenarioLike, cache: ArrayLike | None = None, loading_price: float | None = None
 ) -> dict[str, Array]:
-    """The graph observation of a placement, by default empty, as an episode would begin with it.
+    """Make the graph observation of a placement, as an episode would begin with it.
 
-    Its links are not filled up. `loading_price` replaces the scenario's.
+    Args:
+        scenario: A `Scenario`, its dict or its path.
+        cache: (N, S) flags; by default nothing is cached.
+        loading_price: The cost of loading one GB; by default the scenario's.
+
+    Returns:
+        "features", (N, S, F) float32 as named in `GRAPH_FEATURES`; and "links", (2, 2L) int32 with
+        each of the L links in both directions, and no padding.
+
+    Raises:
+        InputError: If the placement has another shape, or does not fit.
     """
     evaluator = Evaluator(scenario)
     worlds, count = evaluator.worlds, evaluator.scenario.num_nodes

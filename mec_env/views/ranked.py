@@ -17,7 +17,7 @@ from mec_env.kernels.jit import kernel, small
 from mec_env.kernels.layout import Array, Worlds
 from mec_env.kernels.observe import AHEAD, AT, FEATURES
 from mec_env.kernels.table import LIMIT, Feature, Table, put
-from mec_env.views.flat import View
+from mec_env.views.base import View
 
 RANKS = 8
 # Each action's ranks. With none, or with a rank that no service has, the node keeps its set.
@@ -163,11 +163,11 @@ def _rank(features: Array, orders: Array, menus: Array, observations: Array) -> 
 class RankedView(View):
     """One size for any numbers of nodes and services."""
 
-    features = RANKED_FEATURES
-    menus: Array
+    features, in_order = RANKED_FEATURES, False
 
     def __init__(self, size: int, nodes: int, services: int) -> None:
         super().__init__(size, nodes, services)
+        # For each row, the set that each item of the menu now stands for.
         self.menus = np.zeros((size, len(MENU), services), np.bool_)
         self._orders = np.zeros((size, RANKS + 1), np.int64)
 
@@ -185,3 +185,11 @@ class RankedView(View):
         observations = np.zeros((len(features), len(self.features)), np.float32)
         _rank(features, self._orders, self.menus[rows], observations)
         return observations
+
+    @staticmethod
+    def could_show(observations: Any, history: int) -> bool:
+        """Flags are 0 or 1, and shares and counts are not below 0."""
+        plain = observations[..., :_PLAIN]
+        flags = [name.endswith(("_cached", "last_round")) for name in RANKED_FEATURES]
+        counts = [name.endswith(("_rate", "_copies", "waiting")) for name in RANKED_FEATURES]
+        return bool(np.isin(plain[..., flags], (0, 1)).all() and plain[..., counts].min() > -1e-4)

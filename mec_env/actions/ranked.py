@@ -1,0 +1,32 @@
+"""A choice from the short menu of sets that the ranked view offers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from mec_env.actions.base import Action
+from mec_env.actions.discrete import WHOLE
+from mec_env.checks import Flags
+from mec_env.kernels.layout import Array
+from mec_env.views.ranked import MENU, RankedView
+
+
+class RankedAction(Action):
+    """`Discrete(17)`: keep the set, or cache one or two of the services that are ranked first."""
+
+    needs_view = "ranked"
+    view: RankedView
+
+    def make_space(self) -> spaces.Space[Any]:
+        return spaces.Discrete(len(MENU))
+
+    def decode(self, actions: Array, rows: slice) -> Flags:
+        return np.asarray(self.view.menus[rows][np.arange(len(actions)), actions])
+
+    def decode_one(self, action: Any, row: int) -> Any:
+        if type(action) in WHOLE and 0 <= action < len(MENU):
+            return self.view.menus[row, action]
+        return super().decode_one(action, row)

@@ -1,0 +1,72 @@
+"""The record of how an environment is played, which it keeps on its own spaces.
+
+Stable-Baselines3 saves a model's spaces with it. So a model that is loaded years later still knows
+its view, its actions, the length of its episodes, and whether its nodes took turns.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from gymnasium import spaces
+
+from mec_env.actions import Action
+from mec_env.checks import choice
+from mec_env.files import check_format
+from mec_env.views import VIEWS, View
+
+FORMAT = 1
+_ATTRIBUTE = "mec_env_play"
+
+
+def observation_space(view: View, action: Action, mask: str | None) -> spaces.Space[Any]:
+    """The view's space; under `mask="observation"`, in a Dict beside that of the masks."""
+    if mask == "observation":
+        return spaces.Dict(observation=view.space(), action_mask=action.mask_space())
+    return view.space()
+
+
+def record_play(play: Mapping[str, Any], *targets: spaces.Space[Any]) -> None:
+    """Write the record on some spaces, as plain JSON values."""
+    for space in targets:
+        setattr(space, _ATTRIBUTE, {"format": FORMAT, **play})
+
+
+def play_of(space: spaces.Space[Any] | None) -> dict[str, Any] | None:
+    """Read how the environment was played that a space came from.
+
+    Args:
+        space: The observation or action space of an environment, of a team's agent, or of a model.
+
+    Returns:
+        None if the space is not one of ours. Otherwise a new dict of the options `observation`,
+        `action`, `mask`, `order`, `history` and `max_links`; `rounds`, the horizon over the number
+        of nodes, which is None on a trace; and `team`, which is None, "aec" or "parallel".
+
+    Raises:
+        InputError: If a later release wrote the record.
+    """
+    if (record := getattr(space, _ATTRIBUTE, None)) is None:
+        return None
+    check_format(record, "record of play", FORMAT)
+    return {key: value for key, value in record.items() if key != "format"}
+
+
+def could_show(observations: Any, play: Mapping[str, Any]) -> bool:
+    """Check whether observations are as a view makes them, and not normalised, shifted or noisy.
+
+    Args:
+        observations: A batch of observations.
+        play: The record from `play_of` of the environment that they are said to come from.
+
+    Returns:
+        False if the view cannot have made them. True proves nothing.
+
+    Raises:
+        InputError: If the record names a view that is not known.
+    """
+    if isinstance(observations, dict) and "action_mask" in observations:
+        observations = observations["observation"]
+    view = VIEWS[choice("observation", play["observation"], VIEWS)]
+    return view.could_show(observations, play["history"])

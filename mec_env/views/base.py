@@ -1,0 +1,96 @@
+"""The type of all views. A view turns the state into what an agent observes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from mec_env.kernels.layout import Array, Worlds
+from mec_env.kernels.observe import FEATURES
+from mec_env.kernels.table import LIMIT
+
+
+class View:
+    """What the acting node observes, in each row of a batch of environments.
+
+    A subclass needs `space` and `show`.
+
+    Args:
+        size: The rows of the batch.
+        nodes: N, the number of nodes.
+        services: S, the number of services.
+
+    Attributes:
+        features: The names of what it shows, which become the environment's `feature_names`.
+        any_nodes: Whether its space serves any number of nodes.
+        in_order: Whether it lists the services in their own order, so that an action can name them.
+        history: The slots of past demand that it shows.
+        max_links: The links that it has room for, if it lists them.
+    """
+
+    features: tuple[str, ...] = FEATURES
+    any_nodes = True
+    in_order = True
+    history = 0
+    max_links = 0
+
+    def __init__(self, size: int, nodes: int, services: int) -> None:
+        self.size, self.nodes, self.services = size, nodes, services
+
+    def space(self) -> spaces.Space[Any]:
+        """Make the space of one observation.
+
+        Returns:
+            A new space; by default a vector with the `features` of each service, within +-10.
+        """
+        return spaces.Box(-LIMIT, LIMIT, (self.services * len(self.features),), np.float32)
+
+    def show(self, features: Array, worlds: Worlds, rows: slice) -> Any:
+        """Make the observations of some rows.
+
+        Args:
+            features: (rows, S, F) float32: the flat view's features, named in `mec_env.FEATURES`.
+                Do not return a part of this array without copying it.
+            worlds: The whole state, for what the features lack.
+            rows: The rows of the batch.
+
+        Returns:
+            An array, or a dict of arrays, whose first axis is the rows.
+        """
+        return features.reshape(len(features), -1)
+
+    def add_history(self, slots: int) -> None:
+        """Show the online task's past too. Only a view that overrides this is asked to.
+
+        Args:
+            slots: How many past slots.
+        """
+        self.history = slots
+
+    def recall(self, worlds: Worlds, past: Array, rows: slice) -> dict[str, Array]:
+        """Make the entries that `add_history` adds to an observation that is a Dict.
+
+        Args:
+            worlds: The whole state.
+            past: (size, N, S, 2, slots) each node's own and nearby demand, the latest slot first.
+            rows: The rows of the batch.
+
+        Returns:
+            Arrays by key, whose first axis is the rows.
+        """
+        return {}
+
+    @staticmethod
+    def could_show(observations: Any, history: int) -> bool:
+        """Check what holds of all its observations. That gives away a wrapper that rescales them.
+
+        Args:
+            observations: A batch of observations.
+            history: The past slots that they hold.
+
+        Returns:
+            False if the view cannot have made them; by default True.
+        """
+        return True
