@@ -3,10 +3,12 @@
 Importing the package registers its Gymnasium ids. It loads neither torch nor matplotlib.
 """
 
+from mec_env.actions import ACTIONS, Action
 from mec_env.checks import InputError
+from mec_env.envs.base import BaseEnv
 from mec_env.envs.batch import row_of
 from mec_env.envs.play import could_show, play_of
-from mec_env.envs.settings import OPTIONS, PLAY_OPTIONS, WINDOW
+from mec_env.envs.settings import OPTIONS, PLAY_OPTIONS, WINDOW, EnvOptions, InstanceOptions
 from mec_env.envs.single import EdgeCacheEnv
 from mec_env.envs.vector import EdgeCacheVectorEnv
 from mec_env.kernels.history import history_names
@@ -23,6 +25,7 @@ from mec_env.registry import (
 )
 from mec_env.scenario import Scenario, ScenarioGenerator, ScenarioLike, as_scenario, random_scenario
 from mec_env.scheduling import Evaluator, Flows, Schedule, schedule
+from mec_env.views import VIEWS, View
 from mec_env.views.graph import GRAPH_FEATURES, graph_of, is_graph
 from mec_env.views.ranked import RANKED_FEATURES
 
@@ -30,6 +33,13 @@ __version__ = "0.1.0"
 ENV_IDS = tuple(PRESETS)
 
 __all__ = [
+    "ACTIONS",
+    "Action",
+    "BaseEnv",
+    "EnvOptions",
+    "InstanceOptions",
+    "VIEWS",
+    "View",
     "DEFAULT_ID",
     "ENV_IDS",
     "FEATURES",

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import importlib.machinery
+import importlib.util
 import math
 import numbers
+import os
 import reprlib
+import sys
 from collections.abc import Collection, Iterable
 from types import ModuleType
 from typing import Any
@@ -244,3 +248,30 @@ def optional_module(name: str, extra: str) -> ModuleType:
             f"this needs {name}, which cannot be imported ({error}); "
             f'in a clone of mec-env, run: pip install ".[{extra}]"'
         ) from error
+
+
+def users_module(name: str, purpose: str) -> ModuleType:
+    """Import a module that a user names, from the working directory if it is nowhere else.
+
+    The working directory joins `sys.path` only then, so that nothing else in it is run unasked.
+
+    Args:
+        name: The module's dotted name.
+        purpose: What it is for, to begin an error's message.
+
+    Returns:
+        The module.
+
+    Raises:
+        InputError: If it is not found, or fails as it is imported.
+    """
+    importlib.invalidate_caches()
+    top, here = name.partition(".")[0], os.getcwd()
+    try:
+        missing = top not in sys.modules and importlib.util.find_spec(top) is None
+        if missing and importlib.machinery.PathFinder.find_spec(top, [here]):
+            sys.path.append(here)
+        return importlib.import_module(name)
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise InputError(f"{purpose}: {name} cannot be imported ({cause})") from error

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import gymnasium
 
-from mec_env.checks import InputError, UnknownOptionError, choice, integer, optional_module, unknown
+from mec_env.checks import InputError, UnknownOptionError, choice, integer, optional_module, unknown, users_module
+from mec_env.envs.settings import EnvOptions
 from mec_env.envs.single import EdgeCacheEnv
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "EdgeCacheLarge-v0": {"nodes": 100, "services": 32, "core_mbps": 160.0 * 100 / 12},
     "EdgeCacheDynamic-v0": {"slots": 24, "loading_price": DEFAULT_LOADING_PRICE},
     "EdgeCacheRanked-v0": {},
+    "EdgeCacheContinuous-v0": {},
     "EdgeCacheRadius-v0": _RADIUS,
     "EdgeCacheCity-v0": _RADIUS
     | {
@@ -50,6 +51,11 @@ PRESETS: dict[str, dict[str, Any]] = {
 # What an id keeps when a scenario or generator replaces its instances.
 _RULES: dict[str, dict[str, Any]] = {
     "EdgeCacheRanked-v0": {"observation": "ranked", "reward": "improvement"},
+    "EdgeCacheContinuous-v0": {
+        "observation": "ranked",
+        "reward": "improvement",
+        "action": "scores",
+    },
     "EdgeCacheOnline-v0": {"online": True},
 }
 
@@ -73,16 +79,23 @@ def _arguments(env_id: str) -> dict[str, Any]:
 
 
 def checked_id(env_id: str) -> str:
-    """One of our ids without its "mec_env:", or one that you registered. "module:" is imported."""
+    """Check an environment id, and import the module that it names.
+
+    Args:
+        env_id: One of `ENV_IDS`, or one that you registered. "module:id" imports the module, from
+            the working directory if it is nowhere else.
+
+    Returns:
+        The id; one of ours without any "mec_env:".
+
+    Raises:
+        InputError: If the module cannot be imported, or the id is not registered.
+    """
     module, _, name = str(env_id).rpartition(":")
     if name in PRESETS and module in ("", "mec_env"):
         return name
-    try:
-        importlib.import_module(module or "mec_env")
-    except (ImportError, TypeError) as error:
-        raise InputError(
-            f"environment id {env_id!r}: {module} cannot be imported: {error}"
-        ) from error
+    if module:
+        users_module(module, f"environment id {env_id!r}")
     if name not in gymnasium.registry:
         error_for_ours = unknown("environment id", name, PRESETS)
         raise InputError(f'{error_for_ours}. Name one of your own as "module:id"')
@@ -90,7 +103,20 @@ def checked_id(env_id: str) -> str:
 
 
 def make_env(env_id: str = DEFAULT_ID, **options: Any) -> Any:
-    """`gymnasium.make` for our ids, and for yours if they wrap `EdgeCacheEnv`."""
+    """Make an environment as `gymnasium.make` does, with plainer errors.
+
+    Args:
+        env_id: One of `ENV_IDS`, or an id of yours that is made from `EdgeCacheEnv`.
+        **options: Those of `EdgeCacheEnv` and `gymnasium.make`, or those that your id takes.
+
+    Returns:
+        The environment, in its wrappers.
+
+    Raises:
+        InputError: If the id or an option is not known or not valid.
+        UnknownOptionError: The `InputError` for an unknown option, which is a TypeError too.
+        TypeError: If your id's function raises it for another reason.
+    """
     try:
         env = gymnasium.make(checked_id(env_id), **options)
     except TypeError as error:
@@ -105,9 +131,19 @@ def make_env(env_id: str = DEFAULT_ID, **options: Any) -> Any:
 def make_sb3_vec_env(
     env_id: str = DEFAULT_ID, n_envs: int = 1, seed: int | None = None, **options: Any
 ) -> Any:
-    """A native SB3 VecEnv; for an id of your own, a `DummyVecEnv`, which keeps its wrappers.
+    """Make a Stable-Baselines3 VecEnv that steps all its environments in one compiled call.
 
-    The options are the environment's, `max_episode_steps`, and for our ids `threads`.
+    Args:
+        env_id: One of `ENV_IDS`. An id of your own gives a `DummyVecEnv`, with its wrappers.
+        n_envs: How many environments.
+        seed: Environment i gets `seed + i` at the next reset. With None they are not seeded.
+        **options: Those of `EdgeCacheEnv`; `max_episode_steps`; and for our ids `threads`.
+
+    Returns:
+        The VecEnv. It has `action_masks`, so MaskablePPO needs no wrapper.
+
+    Raises:
+        InputError: If the id or an option is not known or not valid.
     """
     from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv  # loads torch
 
@@ -123,17 +159,66 @@ def make_sb3_vec_env(
     return venv
 
 
-def parallel_env(env_id: str = DEFAULT_ID, **options: Any) -> ParallelTeamEnv:
-    """A PettingZoo environment in which all nodes decide at once."""
+def parallel_env(
+    env_id: str = DEFAULT_ID,
+    *,
+    rounds: int | None = None,
+    render_mode: str | None = None,
+    **options: Unpack[EnvOptions],
+) -> ParallelTeamEnv:
+    """Make a PettingZoo environment in which all nodes decide at once.
+
+    Each node is an agent, under its own name, with the action of `EdgeCacheEnv`. A step is a round,
+    and every agent gets the reward of the new placement. An agent observes {"observation": what
+    that node sees in the view, "action_mask": what `action_space.sample` takes}. With
+    `mask="info"` it observes a plain Box, and the mask is in its info; with scores there is no
+    mask. `state()` gives the whole state as one vector, for a central critic.
+
+    Args:
+        env_id: One of `ENV_IDS`.
+        rounds: The rounds in an episode without a trace; by default 2. On a trace there is one for
+            each slot.
+        render_mode: "rgb_array", "human", "ansi" or None.
+        **options: Those of `EdgeCacheEnv`, but for `horizon` and the full and graph views.
+
+    Returns:
+        The environment.
+
+    Raises:
+        InputError: If the id or an option is not known or not valid.
+        MissingExtraError: If PettingZoo is not installed.
+    """
     optional_module("pettingzoo", "multiagent")
     from mec_env.envs.multi_agent import ParallelTeamEnv
 
-    return ParallelTeamEnv(**_arguments(env_id) | options)
+    return ParallelTeamEnv(render_mode, rounds, **{**_arguments(env_id), **options})
 
 
-def aec_env(env_id: str = DEFAULT_ID, **options: Any) -> TurnTeamEnv:
-    """A PettingZoo environment in which the nodes take turns."""
+def aec_env(
+    env_id: str = DEFAULT_ID,
+    *,
+    rounds: int | None = None,
+    render_mode: str | None = None,
+    **options: Unpack[EnvOptions],
+) -> TurnTeamEnv:
+    """Make a PettingZoo environment in which the nodes take turns, as in `EdgeCacheEnv`.
+
+    Agents, observations and `state()` are those of `parallel_env`. All get each step's reward.
+
+    Args:
+        env_id: One of `ENV_IDS`.
+        rounds: The rounds in an episode without a trace; by default 2.
+        render_mode: "rgb_array", "human", "ansi" or None.
+        **options: Those of `EdgeCacheEnv`, but for `horizon` and the full and graph views.
+
+    Returns:
+        The environment.
+
+    Raises:
+        InputError: If the id or an option is not known or not valid.
+        MissingExtraError: If PettingZoo is not installed.
+    """
     optional_module("pettingzoo", "multiagent")
     from mec_env.envs.multi_agent import TurnTeamEnv
 
-    return TurnTeamEnv(**_arguments(env_id) | options)
+    return TurnTeamEnv(render_mode, rounds, **{**_arguments(env_id), **options})

@@ -29,12 +29,16 @@ class Action(abc.ABC):
         services: S, the number of services.
         needs_view: The name of the only view that it works with. With None, it works with all
             views that list the services in their own order.
+        follows_view: Whether it names services in the view's order, and so works with any view.
+        has_masks: Whether it has masks that `Space.sample` takes. A Box has none.
         lists_sets: Whether `masks` is told of each of the 2**S sets if it fits, or of each service.
         reads_features: Whether `decode` needs `features`.
         features: (rows, S, F) the latest `mec_env.FEATURES` of each row, if `reads_features`.
     """
 
     needs_view: str | None = None
+    follows_view = False
+    has_masks = True
     lists_sets = False
     reads_features = False
 
@@ -63,7 +67,7 @@ class Action(abc.ABC):
         """
 
     @abc.abstractmethod
-    def decode(self, actions: Array, rows: slice) -> Flags:
+    def decode(self, actions: Array, rows: slice) -> Array:
         """Turn actions into sets.
 
         Args:
@@ -71,10 +75,11 @@ class Action(abc.ABC):
             rows: The rows of the batch that act.
 
         Returns:
-            (rows, S) flags: the whole new set of each acting node.
+            (rows, S) flags: the whole new set of each acting node. Or numbers, of which those over
+            0 are the set; if it does not fit, the highest are kept.
         """
 
-    def decode_one(self, action: Any, row: int) -> Flags:
+    def decode_one(self, action: Any, row: int) -> Array:
         """Check and decode one action. Override it only for speed.
 
         Args:
@@ -82,15 +87,16 @@ class Action(abc.ABC):
             row: The row of the batch that acts.
 
         Returns:
-            (S,) flags.
+            (S,) as `decode` gives them.
         """
         return np.asarray(self.decode(self.checked(action, ())[None], slice(row, row + 1))[0])
 
-    def encode(self, chosen: Flags) -> Any:
+    def encode(self, chosen: Flags, row: int) -> Any:
         """Turn a set into an action, which lets searches such as ICE play in the environment.
 
         Args:
             chosen: (S,) flags.
+            row: The row of the batch that is to act.
 
         Returns:
             The action that stands for the set.
@@ -114,7 +120,7 @@ class Action(abc.ABC):
         """
         if not isinstance(self.space, spaces.Discrete):
             return subsets(self.services)
-        return np.array([self.decode_one(action, row) for action in range(self.space.n)])
+        return np.array([self.decode_one(action, row) > 0 for action in range(self.space.n)])
 
     def masks(self, fits: Flags) -> Flags:
         """Say which actions are legal, as sb3-contrib takes it. By default all are.
@@ -166,9 +172,8 @@ class Action(abc.ABC):
         if isinstance(self.space, spaces.MultiBinary):
             return checked_flags("action", actions, shape)
         array = np.asarray(actions, self.space.dtype)
-        if array.shape != shape or not all(
-            one in self.space for one in (array if batch else [array])
-        ):
+        singles = array if batch else [array]
+        if array.shape != shape or not all(map(self.space.contains, singles)):
             raise InputError(f"action is {show(actions)}; it must be {shape} of {self.space}")
         return array
 

@@ -36,7 +36,7 @@ class DiscreteAction(Action):
             return self._sets[action]
         return super().decode_one(action, row)
 
-    def encode(self, chosen: Flags) -> Any:
+    def encode(self, chosen: Flags, row: int) -> Any:
         return chosen @ (1 << np.arange(self.services))
 
     def sets(self, row: int) -> Flags:

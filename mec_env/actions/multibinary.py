@@ -24,7 +24,7 @@ class MultiBinaryAction(Action):
     def decode_one(self, action: Any, row: int) -> Flags:
         return self.checked(action, ())
 
-    def encode(self, chosen: Flags) -> Any:
+    def encode(self, chosen: Flags, row: int) -> Any:
         return chosen.astype(np.float32)  # as PPO gives them, and as losses in torch need them
 
     def masks(self, fits: Flags) -> Flags:

@@ -31,6 +31,7 @@ class Arrays:
             traces=np.zeros((stores, 0, 0, services), np.float32),
             past=np.zeros((size, 0, services, 2, settings.history), np.float32),
             sizes=np.zeros((size, listed)),
+            wanted=np.zeros((size, services), np.float32),
             chosen=np.zeros((size, services), np.bool_),
             masks=np.zeros((size, listed or 2 * services), np.bool_),
             reports=np.zeros((size, step.REPORT_WIDTH)),

@@ -16,6 +16,7 @@ from mec_env.envs.batch import Batch, row_of
 from mec_env.envs.settings import OPTIONS, RENDER_MODES
 from mec_env.kernels import step
 from mec_env.kernels.jit import entry_point
+from mec_env.kernels.layout import Array
 from mec_env.kernels.observe import FEATURES
 from mec_env.scenario import Scenario, ScenarioGenerator, packing
 from mec_env.scheduling import Schedule, schedule
@@ -28,7 +29,7 @@ class _Handles:
     def __init__(self, batch: Batch, row: int) -> None:
         self.worlds, episodes = batch.worlds, batch.episodes
         self.features = np.empty((1, *batch.shape), np.float32)
-        self.flat, self.chosen = self.features.ravel(), episodes.chosen[row]
+        self.flat, self.wanted = self.features.ravel(), episodes.wanted[row]
         self.report, self.fits = episodes.reports[row].data, episodes.masks[row]
         arguments = self.worlds, episodes, self.features, row, row + 1
         self.advance = functools.partial(entry_point(step.advance, *arguments), *arguments)
@@ -93,12 +94,26 @@ class BaseEnv(gymnasium.Env[Any, Any]):
             ResetNeeded: If no episode is running.
             InputError: If the action is outside the space.
         """
+        return self.step_decoded(self.batch.action.decode_one(action, self.row))
+
+    def step_decoded(self, wanted: Array) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Take a step with an action that is already checked and decoded.
+
+        Args:
+            wanted: (S,) as `Action.decode` gives it.
+
+        Returns:
+            As `step` does.
+
+        Raises:
+            ResetNeeded: If no episode is running.
+        """
         batch, own = self.batch, self._handles
         if own is None or own.worlds is not batch.worlds:
             own = self._new_handles()
         if own.report[step.DONE]:
             raise ResetNeeded("no episode is running; call reset() first")
-        own.chosen[...] = batch.action.decode_one(action, self.row)
+        own.wanted[...] = wanted
         own.advance()
         report = own.report.tolist()
         if self._flat and self.render_mode != "human":
@@ -183,6 +198,11 @@ class BaseEnv(gymnasium.Env[Any, Any]):
         if not (whole := self._scenarios()[None]).online:
             raise InputError("this environment is not online; read scenario and arrivals")
         return whole.before(self.time // whole.num_nodes)
+
+    @property
+    def play(self) -> dict[str, Any]:
+        """How it is played from the next reset on, as `mec_env.play_of` describes it."""
+        return self.batch.coming[self.row].play
 
     @property
     def history_slots(self) -> int:
@@ -292,7 +312,7 @@ class BaseEnv(gymnasium.Env[Any, Any]):
         """List the sets that the actions now stand for, before any trimming.
 
         Returns:
-            (actions, S) flags. For MultiBinary actions, all (2**S, S) sets.
+            (actions, S) flags. For MultiBinary actions and scores, all (2**S, S) sets.
 
         Raises:
             InputError: If there are too many sets to list: over 12 services, as MultiBinary.
@@ -310,9 +330,10 @@ class BaseEnv(gymnasium.Env[Any, Any]):
             An element of `action_space`.
 
         Raises:
-            InputError: If the actions cannot express every set, as in the ranked view.
+            InputError: If no action stands for it, or the actions are the ranked view's menu.
         """
-        return self.batch.action.encode(checked_flags("the set", chosen, self.batch.shape[:1]))
+        flags = checked_flags("the set", chosen, self.batch.shape[:1])
+        return self.batch.action.encode(flags, self.row)
 
     def evaluate(self, action: Any, node: int | None = None) -> float:
         """Score an action without taking it.
@@ -327,9 +348,8 @@ class BaseEnv(gymnasium.Env[Any, Any]):
         Raises:
             InputError: If the action is outside the space, or there is no such node.
         """
-        return float(
-            self._what_if(np.array([self.batch.action.decode_one(action, self.row)]), node)[0]
-        )
+        wanted = self.batch.action.decode_one(action, self.row)
+        return float(self._what_if(wanted[None], node)[0])
 
     def evaluate_all(self, node: int | None = None) -> Floats:
         """Score every action without taking any.

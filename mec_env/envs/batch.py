@@ -56,10 +56,7 @@ class Batch(Arrays):
         self._unusual: set[int] = set()  # rows that must be packed before they restart
         self._pools: dict[int, ThreadPoolExecutor] = {}  # by process: a fork has no threads
         self._numbers = _NUMBERS | _MOVING_NUMBERS if self.moving else _NUMBERS
-        self.shape = services, _ = (
-            example.num_services,
-            len(FEATURES + history_names(settings.history)),
-        )
+        self.shape = example.num_services, len(FEATURES + history_names(settings.history))
         self.view = make_view(
             settings.observation, size, example.shape, settings.history, settings.max_links
         )
@@ -148,9 +145,8 @@ class Batch(Arrays):
             raise ResetNeeded(
                 'an episode has ended; call reset(), or with "reset_mask" reset its row'
             )
-        self.episodes.chosen[:] = self.action.decode(
-            self.action.checked(actions, (self.size,)), EVERY
-        )
+        checked = self.action.checked(actions, (self.size,))
+        self.episodes.wanted[:] = self.action.decode(checked, EVERY)
         if len(ended):
             self._begin(dict.fromkeys(self._unusual.intersection(ended.tolist())), ended)
         return self._advance()

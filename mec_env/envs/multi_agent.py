@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import functools
+import multiprocessing
+import os
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
+import numpy as np
 from pettingzoo import AECEnv, ParallelEnv
 
 from mec_env.actions import ACTIONS
@@ -19,14 +23,13 @@ from mec_env.scheduling import Schedule
 from mec_env.views import VIEWS, make_view
 from mec_env.views.full import LARGEST, FullView
 
-Observation = dict[str, Any]
-
 
 class _Team:
-    """What both forms share. Agents have the nodes' names.
+    """What both forms share. `mec_env.parallel_env` describes their arguments and spaces.
 
-    An observation is {"observation": what that node sees in the view, "action_mask": what
-    `action_space.sample` takes}. The arguments are `EdgeCacheEnv`'s, and `rounds`.
+    Attributes:
+        single: The `EdgeCacheEnv` beneath, in which the nodes act one by one.
+        play: How it is played, as `mec_env.play_of` describes it.
     """
 
     metadata = {"name": "edge_cache_v0", "render_modes": RENDER_MODES, "render_fps": 2}  # noqa: RUF012
@@ -41,13 +44,11 @@ class _Team:
             raise InputError(
                 f'agents have local observations; drop observation="{whole}", see state()'
             )
-        if settings.mask == "info":
-            raise InputError('agents have their masks in their observations; drop mask="info"')
         if settings.horizon or (rounds is not None and example.num_slots):
             raise InputError("a team plays whole rounds; set rounds, or on a trace slots")
         if rounds is not None:
             options["horizon"] = integer("rounds", rounds, 1) * example.num_nodes
-        # Each agent is a row of one view and one action. The environment beneath is told sets.
+        # Each agent is a row of one view and one action. The environment beneath is given sets.
         nodes, services = example.num_nodes, example.num_services
         self._view = make_view(settings.observation, nodes, example.shape, settings.history)
         self._action = ACTIONS[settings.action](self._view)
@@ -60,13 +61,29 @@ class _Team:
         names = getattr(example, "node_names", [f"n{node}" for node in range(nodes)])
         self.possible_agents, self.agents = list(names), list[str]()
         self.action_spaces = {agent: self._action.make_space() for agent in names}
+        self._mask = (settings.mask or "observation") if self._action.has_masks else None
         self.observation_spaces: dict[str, Any] = {
-            agent: observation_space(self._view, self._action, "observation") for agent in names
+            agent: observation_space(self._view, self._action, self._mask) for agent in names
         }
-        play = settings.play | {"team": self._form} | ({"rounds": rounds} if rounds else {})
+        self.play = settings.play | {"team": self._form, "mask": self._mask}
+        self.play |= {"rounds": rounds} if rounds else {}
         for agent, seen in self.observation_spaces.items():
-            record_play(play | {"mask": "observation"}, seen, self.action_spaces[agent])
-            record_play(play | {"mask": None}, seen["observation"])
+            record_play(self.play, seen, self.action_spaces[agent])
+            if self._mask == "observation":  # a model may be given this part alone
+                record_play(self.play | {"mask": "info"}, seen["observation"])
+        self._copies, self._process, self._branch = 0, os.getpid(), list[int]()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Let copies of one state finish the episode alike, and then play different instances.
+
+        SuperSuit makes a vector of copies, and SB3 cannot seed those. The first copy in the
+        process that last stepped goes on as the original does, as a checkpoint must.
+        """
+        branch = [self._copies] if self._copies else []
+        if os.getpid() != self._process:
+            branch.append(zlib.crc32(multiprocessing.current_process().name.encode()))
+        self._copies += 1
+        return vars(self) | {"_copies": 0, "_branch": self._branch + branch}
 
     @functools.cached_property
     def state_space(self) -> gymnasium.spaces.Box:
@@ -112,34 +129,46 @@ class _Team:
         return self.single.last_schedule
 
     def _begin(self, seed: int | None, options: Mapping[str, Any] | None) -> dict[str, Any]:
+        if seed is None and self._branch:
+            stream = [self.single.np_random.integers(2**63), *self._branch]
+            seed = int(np.random.default_rng(stream).integers(2**63))
+        self._branch = []
         # PettingZoo's tests pass options of their own, so only "scenario" is read.
-        info = self.single.reset(seed=seed, options={"scenario": (options or {}).get("scenario")})[
-            1
-        ]
+        given = {"scenario": (options or {}).get("scenario")}
+        _, info = self.single.reset(seed=seed, options=given)
         if len(self.cache) != len(self.possible_agents):
             raise InputError(
                 f"the scenario has {len(self.cache)} nodes and the team "
                 f"{len(self.possible_agents)}; make an environment for it with scenario=..."
             )
         self.agents = list(self.possible_agents)
-        self._show()
+        self._moved()
         return info
 
-    def _look(self, first: int, count: int) -> list[Observation]:
+    def action_masks(self) -> Flags:
+        """(N, actions): each agent's legal actions, as sb3-contrib takes them."""
+        return self._action.masks(self.single.batch.look(0, 0, len(self.possible_agents))[1])
+
+    def _look(self, first: int, count: int) -> tuple[list[Any], list[dict[str, Any]]]:
+        """The observations of some agents, and what belongs in their infos."""
         features, fits = self.single.batch.look(0, first, count)
-        rows = slice(first, first + count)
+        rows, masks = slice(first, first + count), self._action.sampling_masks(fits)
         self._action.observe(features, rows)
-        shown = self._view.show(features, self.single.batch.worlds, rows)
-        return [
-            {"observation": observation, "action_mask": mask}
-            for observation, mask in zip(shown, self._action.sampling_masks(fits), strict=True)
-        ]
+        shown = list(self._view.show(features, self.single.batch.worlds, rows))
+        if self._mask == "observation":
+            pairs = zip(shown, masks, strict=True)
+            shown = [{"observation": seen, "action_mask": mask} for seen, mask in pairs]
+        return shown, [{"action_mask": mask} if self._mask == "info" else {} for mask in masks]
 
-    def _checked(self, node: int, action: Any) -> Any:
-        """An agent's action as the environment beneath takes it."""
-        return self.single.action_for(self._action.decode_one(action, node))
+    def _observe_all(self, infos: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Every agent's observation, and a copy of its info with any mask in it."""
+        agents = self.possible_agents
+        shown, extras = self._look(0, len(agents))
+        told = {agent: infos[agent] | extra for agent, extra in zip(agents, extras, strict=True)}
+        return dict(zip(agents, shown, strict=True)), told
 
-    def _show(self) -> None:
+    def _moved(self) -> None:
+        self._copies, self._process = 0, os.getpid()
         if self.render_mode == "human":
             self.render()
 
@@ -157,29 +186,24 @@ class ParallelTeamEnv(_Team, ParallelEnv):  # type: ignore[misc]
 
     _form = "parallel"
 
-    def _observe_all(self) -> dict[str, Observation]:
-        return dict(
-            zip(self.possible_agents, self._look(0, len(self.possible_agents)), strict=True)
-        )
-
     def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> Any:
         """Begin an episode."""
         info = self._begin(seed, options)
-        return self._observe_all(), {agent: dict(info) for agent in self.agents}
+        return self._observe_all(dict.fromkeys(self.agents, info))
 
     def step(self, actions: Mapping[str, Any]) -> Any:
         """Give every node a new set."""
         single, agents = self.single, self.possible_agents
         known_keys("agent", actions, self.action_spaces)
-        checked = {}
+        wanted = {}
         for node, agent in enumerate(agents):  # check all before any takes effect
             if agent not in actions:
                 raise InputError(f"agent {agent!r} has no action; every agent acts in every step")
-            checked[agent] = self._checked(node, actions[agent])
+            wanted[agent] = self._action.decode_one(actions[agent], node)
         turns = {}
         for _ in agents:
             agent = agents[single.node]
-            turns[agent] = _, _, done, _, last = single.step(checked[agent])
+            turns[agent] = _, _, done, _, last = single.step_decoded(wanted[agent])
         loading = sum(turn[4].get("loading_cost", 0.0) for turn in turns.values())
         reward = -(last["objective"] + loading)
         if single.batch.settings.improvement:
@@ -187,9 +211,10 @@ class ParallelTeamEnv(_Team, ParallelEnv):  # type: ignore[misc]
         shared = last | ({"loading_cost": loading} if single.batch.moving else {})
         infos = {agent: shared | {"trimmed": turns[agent][4]["trimmed"]} for agent in agents}
         self.agents = [] if done else self.agents
-        self._show()
+        self._moved()
         rewards, ends, cuts = (dict.fromkeys(agents, value) for value in (reward, done, False))
-        return self._observe_all(), rewards, ends, cuts, infos
+        observations, infos = self._observe_all(infos)
+        return observations, rewards, ends, cuts, infos
 
 
 class TurnTeamEnv(_Team, AECEnv):  # type: ignore[misc]
@@ -197,9 +222,9 @@ class TurnTeamEnv(_Team, AECEnv):  # type: ignore[misc]
 
     _form = "aec"
 
-    def observe(self, agent: str) -> Observation:
+    def observe(self, agent: str) -> Any:
         """What a node would see if it were the next to act."""
-        return self._look(self.possible_agents.index(agent), 1)[0]
+        return self._look(self.possible_agents.index(agent), 1)[0][0]
 
     def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> None:
         """Begin an episode."""
@@ -213,15 +238,18 @@ class TurnTeamEnv(_Team, AECEnv):  # type: ignore[misc]
             self._was_dead_step(action)
             return
         self.observe(agent)  # what its action stands for may follow from that
-        _, reward, done, _, info = self.single.step(self._checked(self.single.node, action))
+        wanted = self._action.decode_one(action, self.single.node)
+        _, reward, done, _, info = self.single.step_decoded(wanted)
         self._cumulative_rewards[agent] = 0.0
         self._publish(reward, done, info)
         self._accumulate_rewards()
-        self._show()
+        self._moved()
 
     def _publish(self, reward: float, done: bool, info: dict[str, Any]) -> None:
         self.rewards = dict.fromkeys(self.agents, reward)
         self.terminations = dict.fromkeys(self.agents, done)
         self.truncations = dict.fromkeys(self.agents, False)
         self.infos = {agent: dict(info) for agent in self.agents}
+        if self._mask == "info":
+            self.infos = self._observe_all(self.infos)[1]
         self.agent_selection: str = self.possible_agents[self.single.node]

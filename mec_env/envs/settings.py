@@ -7,7 +7,7 @@ import functools
 import itertools
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -15,28 +15,44 @@ from mec_env.actions import ACTIONS
 from mec_env.checks import InputError, choice, integer, known_options, seeded, show
 from mec_env.kernels.layout import MAX_LISTED_SERVICES
 from mec_env.scenario import Scenario, ScenarioGenerator, ScenarioLike, as_scenario
-from mec_env.scenario.generator import SPLITS
+from mec_env.scenario.generator import SPLITS, GeneratorOptions
 from mec_env.views import VIEWS, shows_history
 from mec_env.views.graph import check_links, most_links
 
 RENDER_MODES = ["rgb_array", "human", "ansi"]
 MODEL_OPTIONS = ("cpu_sharing", "outsourcing", "routing", "epsilon", "loading_price", "online")
-# They shape how an agent plays, not what it plays on.
-PLAY_OPTIONS = (
-    "action",
-    "observation",
-    "reward",
-    "order",
-    "horizon",
-    "mask",
-    "history",
-    "max_links",
-)
+Generator = Callable[[np.random.Generator], ScenarioLike]
+
+
+class PlayOptions(TypedDict, total=False):
+    """The options that shape how an agent plays, not what it plays on. See `EdgeCacheEnv`."""
+
+    action: str
+    observation: str
+    reward: str
+    order: str
+    horizon: int | None
+    mask: str | None
+    history: int | None
+    max_links: int | None
+
+
+class InstanceOptions(GeneratorOptions, total=False):
+    """The options that say where instances come from. See `EdgeCacheEnv`."""
+
+    scenario: ScenarioLike | None
+    generator: Generator | None
+
+
+class EnvOptions(PlayOptions, InstanceOptions, total=False):
+    """All options of an environment, for editors and type checkers. See `EdgeCacheEnv`."""
+
+
+PLAY_OPTIONS = tuple(PlayOptions.__annotations__)
 OPTIONS = ("scenario", "generator", *PLAY_OPTIONS, *ScenarioGenerator.option_names())
 WINDOW = 24  # slots of an episode on a part of a long trace, unless `slots` says otherwise
 HISTORY = 24  # slots of the past in an online observation, unless `history` says otherwise
 _DRAWS = 8  # that tell whether a user's generator replays one trace
-Generator = Callable[[np.random.Generator], ScenarioLike]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -214,14 +230,15 @@ def read_settings(
             "the instances are online, and this id shows each slot's demand first; use "
             "EdgeCacheOnline-v0, or say online=False"
         )
+    action = _action_form(action, observation, example.num_services)
     return Settings(
         options=given,
         source=source,
         example=example,
         overrides=overrides,
-        action=_action_form(action, observation, example.num_services),
+        action=action,
         observation=observation,
-        mask=mask,
+        mask=mask if ACTIONS[action].has_masks else None,
         improvement=reward == "improvement",
         random_order=order == "random",
         horizon=0 if horizon is None else integer("horizon", horizon, 1, 2**40),
@@ -263,7 +280,8 @@ def _action_form(action: str, observation: str, services: int) -> str:
         own = (name for name, kind in ACTIONS.items() if kind.needs_view == observation)
         action = next(own, "discrete" if listable else "multibinary")
     needed = ACTIONS[action].needs_view
-    if needed != observation and (needed or not VIEWS[observation].in_order):
+    suits = ACTIONS[action].follows_view or VIEWS[observation].in_order
+    if needed != observation and (needed or not suits):
         raise InputError(
             f"action is {action!r} and observation {observation!r}; {needed or observation} "
             "actions name what that observation lists, so use both or neither"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
@@ -12,7 +12,7 @@ from gymnasium.vector.utils import batch_space
 from mec_env.checks import Flags, InputError, choice, seeded
 from mec_env.envs.base import BaseEnv
 from mec_env.envs.batch import Batch, row_of, spread_seeds
-from mec_env.envs.settings import read_settings
+from mec_env.envs.settings import EnvOptions, read_settings
 from mec_env.kernels.layout import Array
 from mec_env.scheduling.evaluator import checked_flags
 
@@ -20,9 +20,23 @@ from mec_env.scheduling.evaluator import checked_flags
 class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
     """Many `EdgeCacheEnv`s, stepped in one call, with the trajectories of `SyncVectorEnv`.
 
-    Takes that environment's arguments, and `num_envs`, `threads`, `autoreset_mode` and
-    `max_episode_steps`.
-    `envs[i]` answers for one sub-environment: `scenario`, `cache`, `node`, `evaluate` and so on.
+    Actions, observations, rewards, ends and infos are those of `EdgeCacheEnv`, with a first axis
+    for the sub-environments. `gymnasium.make_vec(id, num_envs)` makes one.
+
+    Args:
+        num_envs: How many sub-environments.
+        threads: How many threads step them.
+        autoreset_mode: When an episode that has ended starts again, as in Gymnasium.
+        render_mode: "rgb_array", "ansi" or None.
+        max_episode_steps: Truncates episodes after so many steps; by default never.
+        **options: Those of `EdgeCacheEnv`.
+
+    Attributes:
+        envs: For each sub-environment, an object with the attributes of `EdgeCacheEnv`, such as
+            `scenario`, `cache`, `node` and `evaluate`.
+
+    Raises:
+        InputError: If an option is not known, is not valid, or does not go with another.
     """
 
     metadata = {  # noqa: RUF012
@@ -38,7 +52,7 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
         autoreset_mode: str | AutoresetMode = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
-        **options: Any,
+        **options: Unpack[EnvOptions],
     ) -> None:
         if render_mode is not None:
             choice("render_mode", render_mode, self.metadata["render_modes"])
@@ -62,7 +76,19 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Any, dict[str, Any]]:
-        """Begin new episodes. Options: "scenario" (one, or a list by row), and "reset_mask"."""
+        """Begin new episodes.
+
+        Args:
+            seed: A list with one for each sub-environment; or k, which gives number i the seed k + i.
+            options: "scenario" gives the instance for this episode, as one for all or as a list.
+                "reset_mask", (num_envs,) flags, resets only some.
+
+        Returns:
+            The observations and the infos.
+
+        Raises:
+            InputError: If a list has another length, or a scenario does not suit the spaces.
+        """
         batch, options = self.batch, dict(options or {})
         mask = options.pop("reset_mask", None)
         seeds = spread_seeds(seed, self.num_envs)
@@ -90,7 +116,17 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
         return batch.present(features), _marked(batch.outcome()[2], rows)
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
-        """Step every sub-environment."""
+        """Step every sub-environment.
+
+        Args:
+            actions: An element of `action_space`.
+
+        Returns:
+            The observations, (num_envs,) rewards, terminations and truncations, and the infos.
+
+        Raises:
+            InputError: If an action is outside the space.
+        """
         batch, mode = self.batch, self.autoreset_mode
         features = batch.step(actions, restarts=mode is AutoresetMode.NEXT_STEP)
         (rewards, done, infos), cut = batch.outcome(), batch.truncate()
@@ -107,22 +143,53 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
         return batch.present(features), rewards, done, cut, infos
 
     def action_masks(self) -> Flags:
-        """(num_envs, actions): every sub-environment's legal actions."""
+        """Say which actions are legal.
+
+        Returns:
+            `EdgeCacheEnv.action_masks` of each sub-environment, as (num_envs, actions) flags.
+        """
         return self.batch.masks()
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        """Call a method, or get an attribute, of each sub-environment."""
+        """Call a method, or get an attribute, of each sub-environment.
+
+        Args:
+            name: The method or attribute.
+            *args: For the method.
+            **kwargs: For the method.
+
+        Returns:
+            A result for each sub-environment.
+
+        Raises:
+            InputError: For "step" and "reset", which belong to the whole batch.
+        """
         if name in ("step", "reset"):
             raise InputError(f"sub-environments do not {name} alone; call {name}() on the batch")
         values = [getattr(env, name) for env in self.envs]
         return tuple(value(*args, **kwargs) if callable(value) else value for value in values)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
-        """An attribute of each sub-environment."""
+        """Get an attribute of each sub-environment.
+
+        Args:
+            name: The attribute.
+
+        Returns:
+            A value for each sub-environment.
+        """
         return self.call(name)
 
     def set_attr(self, name: str, values: Any) -> None:
-        """Set an attribute or option of each sub-environment, to one value or from a list."""
+        """Set an attribute of each sub-environment. An option holds from its next reset.
+
+        Args:
+            name: The attribute or option.
+            values: One value for all, or a list with one for each.
+
+        Raises:
+            InputError: If the list has another length, or a value does not suit the option.
+        """
         values = values if isinstance(values, list | tuple) else [values] * self.num_envs
         if len(values) != self.num_envs:
             raise InputError(f"there are {len(values)} values for {self.num_envs} environments")
@@ -130,11 +197,19 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
             env.set_wrapper_attr(name, value)
 
     def render(self) -> tuple[Any, ...]:
-        """Each sub-environment's picture or text."""
+        """Show every sub-environment.
+
+        Returns:
+            A picture or a text for each, as `EdgeCacheEnv.render` gives it.
+        """
         return self.call("render")
 
     def close_extras(self, **kwargs: Any) -> None:
-        """Let the threads end."""
+        """Let the threads end.
+
+        Args:
+            **kwargs: Ignored.
+        """
         if hasattr(self, "batch"):  # some Gymnasium versions close what they failed to make
             self.batch.close()
 

@@ -159,29 +159,31 @@ def fits(world: World, node: int, chosen: Array) -> bool:
 
 
 @helper
-def trim(world: World, node: int, chosen: Array) -> bool:
-    """Cut a set down to fit, in place. Returns whether it had to.
+def trim(world: World, node: int, wanted: Array, chosen: Array) -> bool:
+    """Write into `chosen` the services whose `wanted` is over 0. Returns whether it left some out.
 
-    Services are taken by falling arrivals at the node, the lower index first on a tie, and one
-    that does not fit in the room left is skipped.
+    If they do not fit, they are taken by falling `wanted`, then by falling arrivals at the node,
+    then by rising index; one that does not fit in the room left is skipped.
     """
+    for service in range(len(chosen)):
+        chosen[service] = wanted[service] > 0.0
     if fits(world, node, chosen):
         return False
     cells, room = world.cells[node], world.nodes[node]["room"]
-    last, last_arrival = -1, math.inf
+    last = (math.inf, 0.0, 0)
     while True:
-        best, best_arrival = -1, -1.0
+        best = (0.0, 0.0, 0)
         for service in range(len(chosen)):
-            arrival = cells[service]["arrival"]
-            if chosen[service] and (arrival, -service) < (last_arrival, -last):
+            key = (1.0 * wanted[service], cells[service]["arrival"], -service)
+            if chosen[service] and key < last:
                 if world.services[service]["size"] > room:
                     chosen[service] = False
-                elif arrival > best_arrival:
-                    best, best_arrival = service, arrival
-        if best < 0:
+                elif key > best:
+                    best = key
+        if best[0] == 0.0:
             return True
-        room -= world.services[best]["size"]
-        last, last_arrival = best, best_arrival
+        room -= world.services[-best[2]]["size"]
+        last = best
 
 
 @small
@@ -199,15 +201,17 @@ def summary(world: World) -> tuple[float, float, bool]:
 
 
 @kernel
-def score_sets(worlds: Worlds, row: int, node: int, sets: Array, scores: Array) -> None:
-    """The objective with each of sets[1:] at a node, trimmed as a step would. sets[0]: scratch."""
-    world = view(worlds, row)
-    copy_set(world.cache[node], sets[0])
+def score_sets(
+    worlds: Worlds, row: int, node: int, wanted: Array, scratch: Array, scores: Array
+) -> None:
+    """The objective with each row of `wanted` at a node, trimmed as a step would trim it."""
+    world, held, chosen = view(worlds, row), scratch[0], scratch[1]
+    copy_set(world.cache[node], held)
     for index in range(len(scores)):
-        trim(world, node, sets[index + 1])
-        assign(world, node, sets[index + 1])
+        trim(world, node, wanted[index], chosen)
+        assign(world, node, chosen)
         scores[index] = resolve(world)
-        assign(world, node, sets[0])
+        assign(world, node, held)
         rollback(world)
 
 

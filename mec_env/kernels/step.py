@@ -10,7 +10,7 @@ from mec_env.kernels.history import guess_demand, recall, remember
 from mec_env.kernels.jit import helper, kernel, pasted, small
 from mec_env.kernels.layout import Array, Record, World, Worlds, record, view
 from mec_env.kernels.observe import Sight, list_sizes, note_demand, note_set, observe, write_mask
-from mec_env.kernels.placement import assign, commit, fits, prepare, resolve, summary, trim
+from mec_env.kernels.placement import assign, commit, prepare, resolve, summary, trim
 from mec_env.kernels.streams import INCREMENT, below, mix
 
 RULES = record(
@@ -30,7 +30,8 @@ class Episodes(NamedTuple):
     traces: Array  # (B or 1, slots, N, S) float32
     past: Array  # (B, N, S, 2, history) float32: own and nearby demand, the latest first
     sizes: Array  # (B, 2**S) the GB of each set, or (B, 0) if the masks are of single services
-    chosen: Array  # (B, S) the acting nodes' new sets, in
+    wanted: Array  # (B, S) float32, in: over 0 for each service of the acting node's new set
+    chosen: Array  # (B, S) that set, trimmed
     masks: Array  # (B, 2**S or 2S) out
     reports: Array  # (B, REPORT_WIDTH) out
     tastes: Array  # (B, S) TASTE
@@ -129,7 +130,7 @@ def _report(world: World, report: Array, reward: float, trimmed: bool, loading: 
 def _act(world: World, episodes: Episodes, row: int) -> tuple[bool, float]:
     """Give the acting node its set. Returns whether that was trimmed, and the cost of loading."""
     node, chosen = world.head["node"], episodes.chosen[row]
-    trimmed = not fits(world, node, chosen) and trim(world, node, chosen)
+    trimmed = trim(world, node, episodes.wanted[row], chosen)
     gigabytes = 0.0
     for service in range(len(chosen)):
         gigabytes += world.services[service]["size"] * (

@@ -64,10 +64,8 @@ def what_if(worlds: layout.Worlds, row: int, node: int, sets: Flags) -> Floats:
         InputError: If there is no such node.
     """
     index = integer("node", node, 0, int(worlds.heads["nodes"][row]) - 1)
-    candidates = np.zeros((len(sets) + 1, sets.shape[1]), np.bool_)
-    candidates[1:] = sets  # the kernel keeps the node's current set in row 0
-    scores = np.empty(len(sets))
-    _score_sets(worlds, row, index, candidates, scores)
+    scratch, scores = np.empty((2, sets.shape[1]), np.bool_), np.empty(len(sets))
+    _score_sets(worlds, row, index, np.array(sets, np.float32, order="C"), scratch, scores)
     return scores
 
 

@@ -26,6 +26,8 @@ class View:
         features: The names of what it shows, which become the environment's `feature_names`.
         any_nodes: Whether its space serves any number of nodes.
         in_order: Whether it lists the services in their own order, so that an action can name them.
+        listed: How many services it lists; by default all.
+        orders: (size, at least `listed`) for each row, the service in each place of that list.
         history: The slots of past demand that it shows.
         max_links: The links that it has room for, if it lists them.
     """
@@ -38,6 +40,7 @@ class View:
 
     def __init__(self, size: int, nodes: int, services: int) -> None:
         self.size, self.nodes, self.services = size, nodes, services
+        self.listed, self.orders = services, np.tile(np.arange(services), (size, 1))
 
     def space(self) -> spaces.Space[Any]:
         """Make the space of one observation.

@@ -169,7 +169,7 @@ class RankedView(View):
         super().__init__(size, nodes, services)
         # For each row, the set that each item of the menu now stands for.
         self.menus = np.zeros((size, len(MENU), services), np.bool_)
-        self._orders = np.zeros((size, RANKS + 1), np.int64)
+        self.listed, self.orders = RANKS, np.zeros((size, RANKS + 1), np.int64)
 
     def add_history(self, slots: int) -> None:
         """Show the clock, and each rank's past demand."""
@@ -183,7 +183,7 @@ class RankedView(View):
     def show(self, features: Array, worlds: Worlds, rows: slice) -> Array:
         """The observations of some rows. Their menus follow."""
         observations = np.zeros((len(features), len(self.features)), np.float32)
-        _rank(features, self._orders, self.menus[rows], observations)
+        _rank(features, self.orders[rows], self.menus[rows], observations)
         return observations
 
     @staticmethod
