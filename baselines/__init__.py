@@ -5,11 +5,10 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from baselines.policies.catalogue import POLICIES
-from baselines.policies.demonstrations import demonstrations
-from baselines.policies.pipeline import Pipeline
-from baselines.policies.players import make_policy
-from baselines.policies.solving import solve
+from baselines.adapters.pipeline import Pipeline
+from baselines.policy import Policy
+from baselines.registry import POLICIES, as_policy, register_policy
+from baselines.running import demonstrations, make_policy, solve
 from baselines.solution import Solution
 
 if TYPE_CHECKING:
@@ -41,14 +40,17 @@ __all__ = [
     "Comparison",
     "GraphPolicy",
     "Pipeline",
+    "Policy",
     "Run",
     "ServicePolicy",
     "Solution",
+    "as_policy",
     "compare",
     "demonstrations",
     "lagrangian_bound",
     "load_suite",
     "make_policy",
+    "register_policy",
     "resume",
     "solve",
     "train",

@@ -1,38 +1,39 @@
-"""A policy with SB3's `predict` that looks at the environment, in any of its forms."""
+"""A policy at work in an environment, behind the `predict` of Stable-Baselines3."""
 
 from __future__ import annotations
 
 import abc
-import functools
-from typing import Any
+import warnings
+from typing import TYPE_CHECKING, Any
 
-import gymnasium
 import numpy as np
 
-from mec_env import InputError, Scenario, is_graph
+from mec_env import BaseEnv, InputError, Scenario, row_of
 from mec_env.checks import Flags, seeded, show
 
+if TYPE_CHECKING:
+    from baselines.policy import Policy
 
-class _Remote:
+
+class Remote:
     """One sub-environment of an SB3 VecEnv, which may live in another process."""
 
     def __init__(self, venv: Any, index: int) -> None:
         self._venv, self._index = venv, index
 
     def __getattr__(self, name: str) -> Any:
-        if name == "evaluate":
-            call = functools.partial(self._venv.env_method, name, indices=self._index)
-            return lambda *arguments: call(*arguments)[0]
+        if callable(getattr(BaseEnv, name, None)):
+            return lambda *given: self._venv.env_method(name, *given, indices=self._index)[0]
         return self._venv.get_attr(name, self._index)[0]
 
 
 def rows_of(env: Any) -> list[Any]:
     """Something that answers like `env.unwrapped`, for each environment in `env`."""
     if hasattr(env, "env_method"):
-        return [_Remote(env, index) for index in range(env.num_envs)]
-    inner = getattr(env, "unwrapped", None)
+        return [Remote(env, index) for index in range(env.num_envs)]
+    inner = getattr(env, "unwrapped", env)
     rows = [getattr(row, "unwrapped", row) for row in getattr(inner, "envs", [inner])]
-    if not all(hasattr(row, "evaluate") for row in rows):
+    if not all(isinstance(row, BaseEnv | Remote) for row in rows):
         raise InputError(
             f"env is {show(env)}; it must be one of mec-env's: single, native vector, "
             "SyncVectorEnv or any SB3 VecEnv"
@@ -40,56 +41,105 @@ def rows_of(env: Any) -> list[Any]:
     return rows
 
 
-def is_discrete(env: Any) -> bool:
-    space = getattr(env, "single_action_space", None) or env.action_space
-    return isinstance(space, gymnasium.spaces.Discrete)
-
-
 class Player(abc.ABC):
-    """A policy that looks at the environment itself, not only at observations.
+    """A policy that is bound to an environment.
 
-    `evaluations` counts the objective evaluations that it has spent, apart from the steps.
+    Attributes:
+        policy: The `Policy`.
+        observation_space: The space of one observation.
+        action_space: The space of one action.
+        evaluations: The objective evaluations that it has spent, apart from the steps.
     """
 
-    sees_future = False
-
-    def __init__(self, env: Any, seed: int | None) -> None:
-        self.rows, self.discrete = rows_of(env), is_discrete(env)
-        self.rng, self.evaluations = seeded(seed), 0
-        self._scenarios: dict[int, tuple[Scenario, int]] = {}
+    def __init__(self, policy: Policy, env: Any, seed: int | None) -> None:
+        self.policy, self.rows, self.rng, self.evaluations = policy, rows_of(env), seeded(seed), 0
+        prefix = "single_" if hasattr(env, "single_action_space") else ""
+        self.observation_space = getattr(env, f"{prefix}observation_space")
+        self.action_space = getattr(env, f"{prefix}action_space")
 
     @abc.abstractmethod
-    def choose(self, index: int, scenario: Scenario, fresh: bool) -> Flags:
-        """The acting node's set in one row; `fresh` at the first call of an episode."""
-
-    def _read(self, row: Any) -> Scenario:
-        """The episode's instance; online, only what is revealed of it."""
-        scenario: Scenario = row.revealed if row.online and not self.sees_future else row.scenario
-        return scenario
-
-    def action_for(self, chosen: Flags) -> Any:
-        """The action that stands for a set."""
-        return chosen @ (1 << np.arange(len(chosen))) if self.discrete else chosen.astype(np.int8)
+    def act(self, observations: Any, state: Any, starts: Any, masks: Any) -> tuple[Any, Any]:
+        """The actions for a batch, and a recurrent model's state. The masks may be None."""
 
     def predict(
         self,
         observation: Any,
         state: Any = None,
         episode_start: Any = None,
-        deterministic: bool = False,
+        deterministic: bool = True,
         action_masks: Any = None,
     ) -> tuple[Any, Any]:
-        """The next action of each environment, as SB3's models give it."""
+        """The next action of each environment. The policy's options say whether it is drawn."""
+        part, space = observation, self.observation_space
+        while isinstance(part, dict):
+            key, part = next(iter(part.items()))
+            space = getattr(space, "spaces", {}).get(key, space)
+        if np.ndim(part) > len(space.shape or [0]):
+            return self.act(observation, state, episode_start, action_masks)
+        masks = None if action_masks is None else np.atleast_2d(action_masks)
+        actions, state = self.act(_as_batch(observation), state, episode_start, masks)
+        return np.asarray(row_of(actions, 0)), state
+
+    __call__ = predict  # as the `imitation` library calls a policy
+
+
+def _as_batch(observation: Any) -> Any:
+    if isinstance(observation, dict):
+        return {key: _as_batch(part) for key, part in observation.items()}
+    return np.asarray(observation)[None]
+
+
+class SetPlayer(Player):
+    """Chooses sets by looking at the environment itself, and not at observations."""
+
+    def __init__(self, policy: Policy, env: Any, seed: int | None) -> None:
+        super().__init__(policy, env, seed)
+        self.rows[0].action_for(np.zeros(self.rows[0].num_services))  # or it raises, and says why
+        self._scenarios: dict[int, tuple[Scenario, int]] = {}
+
+    @abc.abstractmethod
+    def choose(self, index: int, scenario: Scenario, fresh: bool) -> Flags:
+        """The acting node's set in one row; `fresh` at the first call of an episode."""
+
+    def act(self, observations: Any, state: Any, starts: Any, masks: Any) -> tuple[Any, Any]:
+        """Each row's set, as an action."""
         actions = []
         for index, row in enumerate(self.rows):
-            time, known = row.time, self._scenarios.get(index)
-            fresh = known is None or time == 0 or not 0 <= time - known[1] <= 1
-            scenario = self._read(row) if fresh or known is None else known[0]
+            time, (scenario, last) = row.time, self._scenarios.get(index, (None, 0))
+            fresh = scenario is None or time == 0 or not 0 <= time - last <= 1
+            if fresh or scenario is None:
+                blind = row.online and self.policy.sees != "trace"
+                scenario = row.revealed if blind else row.scenario
             self._scenarios[index] = scenario, time
-            actions.append(self.action_for(self.choose(index, scenario, fresh)))
-        while isinstance(observation, dict):
-            if is_graph(observation):  # its own axes are not a batch's
-                observation = observation["features"][..., 0, 0]
-            else:
-                observation = next(iter(observation.values()))
-        return np.array(actions if np.ndim(observation) > 1 else actions[0]), state
+            actions.append(row.action_for(self.choose(index, scenario, fresh)))
+        return np.array(actions), state
+
+
+class PlanPlayer(SetPlayer):
+    """Finds a placement at the start of an episode or slot, and plays it node by node."""
+
+    def __init__(self, policy: Policy, env: Any, seed: int | None) -> None:
+        super().__init__(policy, env, seed)
+        self._plans: dict[int, tuple[int, Flags]] = {}
+
+    def choose(self, index: int, scenario: Scenario, fresh: bool) -> Flags:
+        """The acting node's part of the plan."""
+        row, policy = self.rows[index], self.policy
+        linked = scenario.num_nodes > 1 and not np.array_equal(scenario.links, "none")
+        if fresh and linked and not policy.links:
+            warnings.warn(
+                "this environment schedules with its links, so its numbers are not those of the "
+                'paper\'s baseline, which has none: use baselines.solve or topology="none", or '
+                "pass cooperate=True to say that you want these",
+                stacklevel=4,
+            )
+        slot, sight = row.slot, policy._sight(scenario)
+        if fresh or (sight != "trace" and self._plans[index][0] != slot):
+            if sight == "trace" and scenario.num_slots * scenario.num_nodes < row.horizon:
+                raise InputError(f"{policy.name} needs the whole trace, and that is sealed")
+            known, now = (row.revealed, 0) if row.online and sight == "past" else (scenario, slot)
+            found = policy._plan(known, now, row.cache, self.rng)
+            self._plans[index] = slot, found.cache
+            self.evaluations += found.evaluations
+        plan = self._plans[index][1]
+        return np.asarray((plan[slot] if plan.ndim == 3 else plan)[row.node])

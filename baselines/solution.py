@@ -19,16 +19,26 @@ class Solution:
     `response_time` and `outsourced` are then means over the slots.
 
     Attributes:
-        scenario: what the placements are scheduled on. Greedy and Non-cooperation have no links.
+        scenario: What the placements are scheduled on. Greedy and Non-cooperation have no links.
         caches: (slots, N, S) the placement in each slot; one slot without a trace.
-        evaluations: objective evaluations spent. A step of the environment is one.
-        seconds: wall-clock time spent.
-        bound: from `exact`, a value that no placement's `objective` is below.
+        objective: Response time plus weighted outsourcing, summed over services. Lower is better.
+        response_time: In seconds, summed over the services.
+        outsourced: The tasks/s that go to the cloud.
+        feasible: Whether all tasks are served. If not, `objective` holds a penalty.
+        loading_cost: The price of all that the nodes load; 0 without a trace.
+        schedule: How the tasks of the last slot are split.
+        evaluations: The objective evaluations spent. A step of the environment is one.
+        seconds: The wall-clock time spent, less any compiling.
+        bound: From `exact`, a value that no placement's `objective` is below.
+        trace: From ICE, the chain's cost after each iteration.
         costs: (slots,) each slot's objective plus its loading.
-        hit_ratio: the share of all tasks that edge nodes serve; 1 if there are none.
-        loaded_gb: what the nodes load, from empty caches on.
-        sees_future: it was planned with the whole trace, so it is no result of the online task.
-        trace: from ICE, the chain's cost after each iteration.
+        hit_ratio: The share of all tasks that edge nodes serve; 1 if there are none.
+        loaded_gb: What the nodes load, from empty caches on.
+        sees_future: Whether the policy was given the whole trace.
+        traits: As `Policy.traits` gives them.
+        played: How an agent was played: its `view` and `action`, its `rounds` in each slot, whether
+            all nodes acted `at_once`, whether it was `wrapped` and `normalised`, and for a model
+            whether its actions were `deterministic`. None if the policy played no episode.
     """
 
     scenario: Scenario
@@ -47,6 +57,8 @@ class Solution:
     hit_ratio: float = 1.0
     loaded_gb: float = 0.0
     sees_future: bool = False
+    traits: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False)
+    played: dict[str, Any] | None = dataclasses.field(default=None, repr=False)
 
     @property
     def cache(self) -> Flags:

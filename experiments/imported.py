@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import baselines
-from baselines.evaluation.comparison import Comparison, Entrant, run_on
+from baselines import as_policy
+from baselines.evaluation.comparison import Comparison, run_on
 from experiments.build_suites import EFFORTS, improved
 from experiments.publish import RESULTS, machine, put_table, stored
 from mec_env import Scenario
@@ -60,12 +61,11 @@ def best_known(made: dict[str, Scenario]) -> dict[str, list[float]]:
 def main(data: Path) -> None:
     """Write the table."""
     made = scenarios(data)
-    run_on(Entrant("exact:time_limit=5"), [made["Abilene"]], 0)  # compiles, outside any time limit
     known = best_known(made)
     best, bound = ([known[name][column] for name in made] for column in range(2))
 
     def score() -> Comparison:
-        scores = {name: run_on(Entrant(name), list(made.values()), 0) for name in POLICIES}
+        scores = {name: run_on(as_policy(name), list(made.values()), 0) for name in POLICIES}
         return baselines.Comparison("Imported scenarios", scores, best, bound)
 
     comparison = stored("imported", score)

@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 
 import baselines
-from baselines.evaluation.comparison import Comparison, Entrant
+from baselines import as_policy
+from baselines.evaluation.comparison import Comparison
 from baselines.evaluation.plots import comparison_figure
 from baselines.evaluation.statistics import estimate
 from baselines.evaluation.tables import with_interval
-from baselines.policies.catalogue import label_of
 from baselines.solvers.ice.tuned import ITERATIONS
 from baselines.sweep.report import Report
 from baselines.sweep.runner import sweep
@@ -71,8 +71,8 @@ HEADLINE = ["planner", "pretrained", "generalist", "ice-tuned", "ice", "noncoope
 
 def scored(suite: str) -> Comparison:
     """A suite's policies, and tuned ICE with the iterations that fit in the planner's time."""
-    policies: dict[str, Any] = {label_of(name): name for name in POLICIES.get(suite, STATIC)}
-    policies[FIRST_RANK] = Entrant(lambda observation: 1, {"observation": "ranked"})
+    policies: dict[str, Any] = {as_policy(name).label: name for name in POLICIES.get(suite, STATIC)}
+    policies[FIRST_RANK] = as_policy(lambda observation: 1, observation="ranked")
     comparison = baselines.compare(policies, suite)
     budget, spent = (comparison.summary(name)["seconds"] for name in ("planner", "ice-tuned"))
     policy = f"ice-tuned:iterations={int(round(ITERATIONS * budget / spent, -3))}"
@@ -84,7 +84,7 @@ def completed(suite: str) -> Comparison:
     """A suite's stored comparison, with any policy scored that it lacks."""
     comparison = stored(suite, functools.partial(scored, suite))
     for name in POLICIES.get(suite, STATIC):
-        if (label := label_of(name)) not in comparison.scores:
+        if (label := as_policy(name).label) not in comparison.scores:
             comparison.scores[label] = baselines.compare(name, suite).scores[label]
             comparison.save(RESULTS / f"{suite}.json")
     return comparison
@@ -181,7 +181,7 @@ def publish_certificates() -> None:
 
 def trained(name: str) -> Report:
     """A grid's results, and their table."""
-    report = sweep(ROOT / "experiments" / f"{name}.toml", RESULTS / name)
+    report = sweep(ROOT / "experiments" / f"{name}.toml", RESULTS / name, reuse=True)
     if report.failures:
         raise RuntimeError(report.failures)
     return report
@@ -225,7 +225,8 @@ def main() -> None:
     publish_certificates()
     publish_omegas(comparisons)
     lines = [
-        [tables["default"][label_of(name)][column] for column in (0, 1, 6, 7)] for name in HEADLINE
+        [tables["default"][as_policy(name).label][column] for column in (0, 1, 6, 7)]
+        for name in HEADLINE
     ]
     put_table(
         "README.md",

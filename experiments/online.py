@@ -19,7 +19,8 @@ from typing import Any
 import numpy as np
 
 import baselines
-from baselines.evaluation.comparison import Comparison, Entrant, Scores, run_on
+from baselines import as_policy
+from baselines.evaluation.comparison import Comparison, Scores, run_on
 from baselines.evaluation.instances import held_out
 from baselines.evaluation.plots import online_figure
 from baselines.evaluation.statistics import estimate, ratios
@@ -92,7 +93,7 @@ def tune(place: str, name: str, scenarios: list[Scenario]) -> dict[str, Any]:
         trials = [chosen | dict(zip(keys, row, strict=True)) for row in rows]
         labels = [spelt(policy, trial) for trial in trials]
         for label in labels:
-            tried[label] = run_on(Entrant(label, budget), scenarios, 0)["objective"]
+            tried[label] = run_on(as_policy(label, **budget), scenarios, 0)["objective"]
         # The geometric mean, so that one overload does not decide.
         chosen = trials[np.argmin([np.log(tried[label]).mean() for label in labels])]
     print(spelt(policy, chosen), flush=True)
@@ -125,7 +126,7 @@ def contest(
     once = functools.cache(given)
 
     def baseline(policy: str) -> Scores:
-        return run_on(Entrant(policy), once()[1], 0)
+        return run_on(as_policy(policy), once()[1], 0)
 
     def agent(name: str, seed: int) -> Any:
         return trained(place, name, seed, *once())

@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import gymnasium
 
-from mec_env.checks import InputError, UnknownOptionError, choice, integer, optional_module, unknown, users_module
+from mec_env.checks import (
+    InputError,
+    UnknownOptionError,
+    choice,
+    integer,
+    optional_module,
+    unknown,
+    users_module,
+)
 from mec_env.envs.settings import EnvOptions
 from mec_env.envs.single import EdgeCacheEnv
 

@@ -69,10 +69,32 @@ class GraphAgent:
         self.network = network
 
     def predict(
-        self, observation: Any, deterministic: bool = True, action_masks: Flags | None = None
-    ) -> tuple[Any, None]:
-        """The likeliest action for each graph, in the default form of actions."""
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+        action_masks: Flags | None = None,
+    ) -> tuple[Any, Any]:
+        """Choose actions, as SB3's models do.
+
+        Args:
+            observation: One observation of the graph view, or a batch.
+            state: Ignored, and given back.
+            episode_start: Ignored.
+            deterministic: Whether to take the likeliest action, or else to draw one.
+            action_masks: The legal actions. Its sets fit without them too.
+
+        Returns:
+            The action or actions, in the environment's default form, and the state.
+        """
+        alone = np.ndim(observation["features"]) == 3
         seen = {key: torch.as_tensor(np.asarray(part)) for key, part in observation.items()}
+        if alone:
+            seen = {key: part[None] for key, part in seen.items()}
+            action_masks = None if action_masks is None else np.atleast_2d(action_masks)
         discrete = seen["features"].shape[2] <= MAX_LISTED_SERVICES
         with torch.inference_mode():
-            return _decide(self.network, seen, discrete, action_masks)[0].mode().numpy(), None
+            choices = _decide(self.network, seen, discrete, action_masks)[0]
+            actions = choices.get_actions(deterministic).numpy()
+        return actions[0] if alone else actions, state

@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import safetensors
 import safetensors.torch
 import torch
+from gymnasium import spaces
 
+from baselines.agents.distributions import Sets
 from baselines.agents.graph import GraphNetwork
 from baselines.agents.network import ServiceNetwork, rows_of
 from baselines.agents.policy import decide
-from baselines.episodes import Actor
+from baselines.player import Player
 from mec_env import FEATURES, GRAPH_FEATURES, InputError, history_names
-from mec_env.checks import Flags, seeded
 from mec_env.files import PathLike, check_format, existing_file, replacing
 from mec_env.formulas import MAX_LISTED_SERVICES
+
+if TYPE_CHECKING:
+    from baselines.policy import Policy
 
 FORMAT = 1
 SHIPPED = Path(__file__).with_name("pretrained.safetensors")
@@ -55,60 +59,71 @@ def load_weights(path: PathLike | None = None, kind: str = "service") -> Any:
     return network
 
 
-class Agent:
-    """A network with SB3's `predict`. It decides from flat observations alone, at any size."""
+class ServiceAgent:
+    """A network with SB3's `predict`. It decides from flat observations alone, at any size.
 
-    evaluations = 0  # beside the steps
+    Args:
+        network: The network.
+        discrete: Whether its actions are Discrete; by default they are up to 12 services.
+        history: The past slots in its observations; by default those that the network reads.
+    """
 
-    def __init__(self, network: ServiceNetwork, discrete: bool | None = None) -> None:
+    def __init__(
+        self, network: ServiceNetwork, discrete: bool | None = None, history: int | None = None
+    ) -> None:
         self.network, self.discrete = network, discrete
-        self.history_slots = network.history  # of the observations that it is given
-
-    def reading(self, history: int) -> Agent:
-        """Itself, for observations with some past slots. A network without history skips them."""
-        if self.network.history not in (0, history):
+        self.history = network.history if history is None else history
+        if network.history not in (0, self.history):  # one that reads none can skip any
             raise InputError(
-                f"these weights read an online environment with history={self.network.history}"
+                f"these weights read an online environment with history={network.history}"
             )
-        self.history_slots = history
-        return self
 
-    @classmethod
-    def load(cls, path: PathLike | None = None, discrete: bool | None = None) -> Agent:
-        """An agent with stored weights. `discrete` is the action form; None is the default one."""
-        return cls(load_weights(path), discrete)
-
-    def _act(self, observations: Any, masks: Any, generator: torch.Generator | None) -> Any:
+    @torch.inference_mode()
+    def distribution(self, observations: Any, masks: Any) -> Sets:
+        """The distribution of actions for a batch of observations."""
         if isinstance(observations, dict):  # from mask="observation", or else refused below
             observations = observations.get("observation", observations)
-        history = self.history_slots
-        width = len(FEATURES + history_names(history))
+        width = len(FEATURES + history_names(self.history))
         if isinstance(observations, dict) or np.shape(observations)[-1] % width:
-            raise InputError(f'this agent reads observation="flat", with {history} past slots')
-        rows = rows_of(torch.tensor(np.atleast_2d(observations)), history)
+            raise InputError(f'this agent reads observation="flat", with {self.history} past slots')
+        rows = rows_of(torch.tensor(observations), self.history)
         batch = (rows if self.network.history else rows[..., : len(FEATURES)]).flatten(1)
-        discrete = self.discrete
-        if discrete is None:
-            discrete = rows.shape[1] <= MAX_LISTED_SERVICES
-        with torch.inference_mode():
-            distribution = decide(self.network, batch, discrete, masks)[0]
-            actions = distribution.get_actions(deterministic=True)
-            if generator is not None:
-                actions[1:] = distribution.get_actions(generator=generator)[1:]
-        return actions.numpy() if np.ndim(observations) > 1 else actions[0].numpy()
+        listed = rows.shape[1] <= MAX_LISTED_SERVICES if self.discrete is None else self.discrete
+        return decide(self.network, batch, listed, masks)[0]
 
     def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-        action_masks: Flags | None = None,
-    ) -> tuple[Any, Any]:
-        """The likeliest action for each observation; it always fits, with or without masks."""
-        return self._act(observation, action_masks, None), state
+        self, observation: Any, deterministic: bool = True, action_masks: Any = None
+    ) -> tuple[Any, None]:
+        """An action for each observation of a batch. It always fits, with or without masks."""
+        return self.distribution(observation, action_masks).get_actions(deterministic).numpy(), None
 
-    def sampler(self, seed: int | None) -> Actor:
-        """An actor that is greedy in a batch's first row, and draws its actions in the others."""
-        generator = torch.Generator().manual_seed(int(seeded(seed).integers(2**63)))
-        return lambda observations, masks: self._act(observations, masks, generator)
+
+class ServicePlayer(Player):
+    """A network's likeliest actions. With `draws`, all rows but the first draw theirs."""
+
+    def __init__(
+        self,
+        policy: Policy,
+        env: Any,
+        seed: int | None,
+        network: ServiceNetwork,
+        draws: bool = False,
+    ) -> None:
+        super().__init__(policy, env, seed)
+        if (view := self.rows[0].play["observation"]) != "flat":
+            raise InputError(f"{policy.name} reads the flat view, and this is the {view} view")
+        discrete = isinstance(self.action_space, spaces.Discrete)
+        self.agent = ServiceAgent(network, discrete, self.rows[0].history_slots)
+        self.draws = torch.Generator().manual_seed(int(self.rng.integers(2**63))) if draws else None
+
+    @torch.inference_mode()
+    def act(self, observations: Any, state: Any, starts: Any, masks: Any) -> tuple[Any, Any]:
+        """The actions, in the environment's form."""
+        scores = isinstance(self.action_space, spaces.Box)
+        distribution = self.agent.distribution(observations, None if scores else masks)
+        actions = distribution.get_actions(deterministic=True)
+        if self.draws is not None:
+            actions[1:] = distribution.get_actions(generator=self.draws)[1:]
+        if self.agent.discrete:
+            return actions.numpy(), state
+        return np.array(list(map(self.rows[0].action_for, actions.numpy()))), state

@@ -51,8 +51,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. What the user can put right gets one line, and no traceback."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that the terminal lacks
-    if "" not in sys.path:
-        sys.path.append("")  # where the module of a user's id is likely to be
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(

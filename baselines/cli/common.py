@@ -6,22 +6,19 @@ import contextlib
 import json
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from baselines.policies.catalogue import POLICIES, label_of, read_pairs
+from baselines.registry import POLICIES, read_pairs
 from mec_env import ENV_IDS, OPTIONS, InputError, checked_id
-from mec_env.checks import known_keys, unknown
-
-if TYPE_CHECKING:
-    from baselines.evaluation.comparison import Entrant
-    from baselines.training.run import Run
+from mec_env.checks import known_keys
 
 POLICY_HELP = (
-    f"A run folder, or NAME or NAME:key=value,... with NAME one of: {', '.join(POLICIES)}."
+    f"One of {', '.join(POLICIES)}; a run folder; or a dotted path such as my_module.my_policy. "
+    "Options may follow, as in ice:omega=1e-4,iterations=20000."
 )
 Env = Annotated[
     str | None,
@@ -49,25 +46,6 @@ def environment_options(
     if checked_id(env_id or ENV_IDS[0]) in ENV_IDS:
         known_keys("option", options, OPTIONS)
     return options | ({} if scenario is None else {"scenario": scenario})
-
-
-def run_at(policy: str) -> Run | None:
-    """The run that a policy argument names, or None for a policy's name."""
-    from baselines.training.run import Run
-
-    if policy.partition(":")[0] in POLICIES:
-        return None
-    if not Path(policy).expanduser().exists():
-        raise unknown("policy or run folder", policy.partition(":")[0], POLICIES)
-    return Run.load(policy)
-
-
-def entrant_of(policy: str) -> tuple[str, Entrant]:
-    """The label of a policy argument, and what `solve` needs for it."""
-    from baselines.evaluation.comparison import Entrant
-
-    run = run_at(policy)
-    return (label_of(policy), Entrant(policy)) if run is None else (policy, run.entrant())
 
 
 def check_output(path: Path, force: bool) -> None:

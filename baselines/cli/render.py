@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,13 +11,11 @@ import numpy as np
 from typer import Argument, Option
 
 from baselines.cli import common
-from baselines.episodes import actor_of, environment_for
 from baselines.evaluation.instances import held_out
-from baselines.policies.catalogue import is_scored_alone
-from baselines.policies.models import as_trained
-from baselines.policies.pipeline import Pipeline
-from baselines.policies.players import PlanPlayer, make_policy
-from baselines.policies.solving import solve
+from baselines.policy import Policy
+from baselines.registry import as_policy
+from baselines.rollout import episode, placement
+from baselines.running import solve
 from mec_env import DEFAULT_ID, Scenario
 from mec_env.checks import choice, integer
 
@@ -42,40 +41,35 @@ def command(
 
     kind = choice("picture type", out.suffix.lower(), (*PICTURE_TYPES, ".gif"))
     common.check_output(out, force)
-    scenario = held_out(
-        env or DEFAULT_ID, common.environment_options(pairs, file, env), "test", 1, seed
-    )[0]
-    title, entrant = common.entrant_of(policy)
+    env_id, options = env or DEFAULT_ID, common.environment_options(pairs, file, env)
+    scenario = held_out(env_id, options, "test", 1, seed)[0]
+    entrant = as_policy(policy)._on_id(env_id, options)
     if kind == ".gif":
         with common.progress_bars() as report:
             save_gif(_episode(entrant, scenario, seed, integer("frames", frames, 2), report), out)
     else:
         solution = solve(entrant, scenario, seed)
         last = ", last slot" * bool(scenario.num_slots) + ", online" * scenario.online
-        save_figure(draw(solution.schedule.scenario, solution.cache, title + last), out)
+        save_figure(draw(solution.schedule.scenario, solution.cache, entrant.label + last), out)
     print(f"Wrote {out}")
 
 
 def _episode(
-    entrant: Any, scenario: Scenario, seed: int, most: int, report: Callable[..., None]
+    policy: Policy, scenario: Scenario, seed: int, most: int, report: Callable[..., None]
 ) -> list[Any]:
-    agent, named = entrant.policy, isinstance(entrant.policy, str)
-    if named and is_scored_alone(agent):
-        scenario = scenario.replace(links="none")
-    if isinstance(agent, Pipeline):  # its wrappers are not ours to draw, so replay its placements
-        caches = solve(agent, scenario, seed).caches
-        envs = environment_for([scenario], render_mode="rgb_array")
-        agent = PlanPlayer(envs, seed, lambda *_: (caches, 0))
-    else:
-        agent, rules = as_trained(agent, scenario.num_services, scenario.online)
-        envs = environment_for([scenario], render_mode="rgb_array", **rules | entrant.options)
-    actor = actor_of(make_policy(agent, envs, seed) if named else agent, envs)
-    observations, horizon = envs.reset(seed=seed)[0], envs.envs[0].horizon
-    shown = set(np.linspace(0, horizon, most).round().astype(int).tolist())
-    frames = [envs.render()[0]]
-    for time in range(1, horizon + 1):
-        observations = envs.step(actor(observations, envs.action_masks()))[0]
-        if time in shown:
-            frames.append(envs.render()[0])
-            report("drawing", len(frames), len(shown))
+    from mec_env.rendering import Viewer
+
+    with policy._start(scenario, seed) as start:
+        row, viewer = start.envs.envs[0], Viewer()
+        played = scenario if policy.links else scenario.replace(links="none")
+        show = functools.partial(viewer.show, "rgb_array", played, horizon=row.horizon)
+        frames = [show(row.cache, node=row.node, time=0, slot=0)]
+        due = sorted(set(np.linspace(0, row.horizon, most).round().astype(int).tolist()))
+        for step in episode(start):
+            if step.dones[0]:  # a VecEnv has begun the next episode by now
+                last = max(scenario.num_slots - 1, 0)
+                frames.append(show(placement(row), node=None, time=due[-1], slot=last))
+            elif row.time >= due[len(frames)]:
+                frames.append(show(row.cache, node=row.node, time=row.time, slot=row.slot))
+            report("drawing", len(frames), len(due))
     return frames

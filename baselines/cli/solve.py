@@ -8,7 +8,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from baselines.cli import common
-from baselines.policies.solving import solve
+from baselines.registry import as_policy
+from baselines.running import solve
 from baselines.solution import Solution
 from mec_env import Scenario
 from mec_env.text import as_text, headline, printable, schedule_tables
@@ -28,10 +29,10 @@ def command(
     ] = None,
 ) -> None:
     """Find a placement for a scenario, and print it with its schedule."""
-    scenario, (label, entrant) = Scenario.load(file), common.entrant_of(policy)
-    if online is not None:
-        scenario = scenario.replace(online=online)
-    solution = solve(entrant, scenario, seed)
+    from baselines.evaluation.tables import notes_on
+
+    scenario, chosen = Scenario.load(file), as_policy(policy)
+    solution, label = solve(chosen, scenario, seed, online=online), chosen.label
     if as_json:
         common.print_json({"format": 1, "policy": label} | _values(solution))
         return
@@ -53,6 +54,8 @@ def command(
         print(
             f"Lower bound {solution.bound:#.4g}, gap {solution.objective / solution.bound - 1:.3%}."
         )
+    for note in notes_on([(label, solution.traits | {"played": solution.played})]):
+        print(note)
     print(f"Objective evaluations: {solution.evaluations:,}.")
 
 
@@ -69,7 +72,8 @@ def _values(solution: Solution) -> dict[str, Any]:
     totals = ("objective", "response_time", "outsourced", "feasible", "loading_cost")
     spent = ("exact_objective", "bound", "evaluations", "seconds")
     result = solution.schedule
-    values = {key: getattr(solution, key) for key in (*totals, *spent)}
+    values = {key: getattr(solution, key) for key in (*totals, *spent, "played")}
+    values |= solution.traits
     values |= {"nodes": result.scenario.node_names, "services": result.scenario.service_names}
     values["cache"] = (solution.cache * 1).tolist()
     if solution.scenario.num_slots:

@@ -24,8 +24,11 @@ def command(
         str | None, Option(help="The address of a running Dask scheduler.")
     ] = None,
     workers: Annotated[
-        int | None, Option(help="Local processes; 0 for none. [default: one a core]")
+        int | None, Option(help="Local processes; 0 for none. [default: one for each core and GB]")
     ] = None,
+    reuse: Annotated[
+        bool, Option("--reuse", help="Keep results that another version of mec-env made.")
+    ] = False,
     as_json: common.Json = False,
 ) -> None:
     """Run a grid of jobs. Run it again to do what is missing."""
@@ -39,6 +42,7 @@ def command(
             folder,
             scheduler=scheduler,
             workers=workers,
+            reuse=reuse,
             progress=functools.partial(bars, "jobs"),
         )
     if as_json:

@@ -19,7 +19,7 @@ from baselines.cli.common import (
     print_json,
     progress_bars,
 )
-from baselines.policies.catalogue import HINDSIGHT, read_pairs
+from baselines.registry import HINDSIGHT, read_pairs
 from baselines.training.settings import ALGORITHMS, CHECKPOINT_SECONDS, TrainSettings
 from mec_env import InputError
 from mec_env.text import Table, as_text
@@ -56,7 +56,14 @@ def command(
         float | None,
         Option(help="The last share of the steps, over which the learning rate falls to 0."),
     ] = None,
-    resume: Annotated[bool, Option("--resume", help="Continue the run in --out.")] = False,
+    resume: Annotated[
+        bool,
+        Option(
+            "--resume",
+            help="Continue the run in --out. That unpickles its model.zip, which can run any code: "
+            "resume only runs that you trust.",
+        ),
+    ] = False,
     checkpoint_seconds: Annotated[
         float, Option(help="Time between checkpoints.")
     ] = CHECKPOINT_SECONDS,

@@ -14,7 +14,7 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocat
 from baselines.evaluation.comparison import Comparison
 from baselines.evaluation.statistics import estimate
 from baselines.evaluation.tables import marked
-from baselines.policies.catalogue import HINDSIGHT
+from baselines.registry import HINDSIGHT
 from mec_env.checks import Floats
 from mec_env.rendering import COLOURS, plain
 

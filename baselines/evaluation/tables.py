@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from mec_env.text import Table
+from mec_env.text import Table, printable
 
 
 def with_interval(estimate: dict[str, Any], form: str) -> str:
@@ -18,6 +18,34 @@ def with_interval(estimate: dict[str, Any], form: str) -> str:
 def marked(label: str, sees_future: Any) -> str:
     """A label that says so if its policy knew the whole trace."""
     return f"{label} (sees the future)" if sees_future else label
+
+
+def how_played(played: dict[str, Any]) -> str:
+    """`Solution.played` in words."""
+    parts = [
+        f"{played['view']} view",
+        f"{played['action']} actions",
+        f"{played['rounds']:.3g} round" + "s" * (played["rounds"] != 1),
+        "all nodes at once" if played["at_once"] else "turn by turn",
+        "normalised" if played["normalised"] else "not normalised",
+    ]
+    parts += ["behind wrappers"] * bool(played.get("wrapped"))
+    return ", ".join(parts + ["with drawn actions"] * (not played.get("deterministic", True)))
+
+
+def notes_on(rows: list[tuple[str, dict[str, Any]]]) -> list[str]:
+    """The lines that belong under a table of labelled summaries."""
+    notes = []
+    if any(row.get("overloaded") for _, row in rows):
+        notes.append("An overloaded service adds a penalty, not a real delay.")
+    if any(row.get("exact_objective") for _, row in rows):
+        notes.append("Pooled routing understates the cost on these links; see exact routing's.")
+    for label, row in rows:
+        if row.get("played"):
+            notes.append(f"{label} was played so: {how_played(row['played'])}.")
+        if row.get("outside_training"):
+            notes.append(f"{label} is run outside what it learnt on: {row['outside_training']}.")
+    return list(dict.fromkeys(map(printable, notes)))
 
 
 def comparison_tables(title: str, summaries: dict[str, dict[str, Any]]) -> list[Table]:
@@ -50,9 +78,9 @@ def comparison_tables(title: str, summaries: dict[str, dict[str, Any]]) -> list[
             title, ["policy", *(name for name, _ in shown.values())], rows, note, width=100
         )
 
-    note = "Means over the instances; lower is better."
-    if "overloaded" in columns:
-        note += "\nAn overloaded service adds a penalty, not a real delay."
+    note = "\n".join(
+        ["Means over the instances; lower is better.", *notes_on([*summaries.items()])]
+    )
     if free := max(row["free_for_ice"] for row in summaries.values()):
         note += (
             f"\nICE costs 0 on {free} instances. There a ratio is 1 for a tie, or else infinite."

@@ -6,13 +6,12 @@ import dataclasses
 import hashlib
 import json
 import re
-import sys
 from pathlib import Path
 from typing import Any
 
 from baselines.evaluation.instances import held_out
 from baselines.evaluation.suites import SUITES, load_suite
-from baselines.policies.catalogue import label_of, read_policy
+from baselines.sweep.inputs import inputs_of, users_id, users_policy
 from baselines.training.settings import SHIPPED_NETWORKS, TrainSettings
 from mec_env import DEFAULT_ID, PLAY_OPTIONS, InputError, Scenario, checked_id
 from mec_env.checks import choice, integer, known_keys, show
@@ -21,6 +20,7 @@ from mec_env.files import PathLike, check_format, read_toml
 FORMAT = 1
 _KEYS = ("format", "environments", "policies", "algorithms", "seeds", "steps", "instances")
 _ALGORITHM_KEYS = ("label", "algo", "network", "steps", "imitate", "init", "hyper", "options")
+Contender = tuple[str, dict[str, Any], bytes | None]  # a label, a part of a spec, and a pickle
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Job:
     environment: str  # its label
     label: str
     spec: dict[str, Any]  # all that decides the result, as plain JSON; "inputs" has files' digests
+    pickles: dict[str, bytes | None] = dataclasses.field(default_factory=dict)  # of a user's code
 
     @property
     def name(self) -> str:
@@ -40,29 +41,6 @@ class Job:
 
     def __str__(self) -> str:
         return f"{self.label} on {self.environment}, seed {self.spec['seed']}"
-
-
-def files_of(spec: dict[str, Any]) -> dict[str, Path]:
-    """The files that a job reads, where they exist: weights, and the module of a user's id."""
-    named = {"init": spec.get("train", {}).get("init")}
-    if "policy" in spec:
-        named["weights"] = read_policy(spec["policy"])[1].get("weights")
-    if module := checked_id(spec["env"]).rpartition(":")[0]:
-        named["module"] = getattr(sys.modules[module], "__file__", None)
-    paths = {
-        key: Path(str(name)).expanduser()
-        for key, name in named.items()
-        if name not in (None, *SHIPPED_NETWORKS)
-    }
-    return {key: path for key, path in paths.items() if path.is_file()}
-
-
-def inputs_of(spec: dict[str, Any]) -> dict[str, Any]:
-    """What a job's spec holds of its files' contents."""
-    digests = {
-        key: hashlib.sha256(path.read_bytes()).hexdigest() for key, path in files_of(spec).items()
-    }
-    return {"inputs": digests} if digests else {}
 
 
 def read_grid(path: PathLike) -> list[Job]:
@@ -97,25 +75,36 @@ def _jobs(document: dict[str, Any], folder: Path) -> list[Job]:
     environments = [_environment(entry, document.get("instances"), folder) for entry in entries]
     seeds = [integer("a seed", seed) for seed in _listed(document, "seeds", [0])]
     _check_labels("environment", environments)
+    policies = [_policy(str(text)) for text in _listed(document, "policies", [])]
     return [
-        Job(where, label, place | contender | inputs_of(place | contender) | {"seed": seed})
+        Job(
+            where,
+            label,
+            place | contender | inputs_of(place | contender) | {"seed": seed},
+            {"policy": pickle, "env": users_id(place["env"])},
+        )
         for where, place in environments
-        for label, contender in _contenders(document, place["env"])
+        for label, contender, pickle in [*policies, *_algorithms(document, place["env"], policies)]
         for seed in dict.fromkeys(seeds)
     ]
 
 
-def _check_labels(kind: str, labelled: list[tuple[str, Any]]) -> None:
-    names = [label for label, _ in labelled]
+def _check_labels(kind: str, labelled: list[Any]) -> None:
+    names = [label for label, *_ in labelled]
     for name in {name for name in names if names.count(name) > 1}:
         raise InputError(f"more than one {kind} is labelled {name!r}; give each its own label")
 
 
-def _contenders(document: dict[str, Any], env_id: str) -> list[tuple[str, dict[str, Any]]]:
-    """The policies and the algorithms, whose default network and reward depend on the id."""
-    contenders = [
-        (label_of(str(name)), {"policy": name}) for name in _listed(document, "policies", [])
-    ]
+def _policy(text: str) -> Contender:
+    policy, code, pickle = users_policy(text)
+    return policy.label, {"policy": text} | ({"code": code} if code else {}), pickle
+
+
+def _algorithms(
+    document: dict[str, Any], env_id: str, policies: list[Contender]
+) -> list[Contender]:
+    """The algorithms, whose default network and reward depend on the id."""
+    contenders: list[Contender] = []
     for entry in _listed(document, "algorithms", []):
         table = _table(entry, "algorithm", "algo", (*_ALGORITHM_KEYS, "decay"))
         label = table.pop("label", None)
@@ -127,10 +116,11 @@ def _contenders(document: dict[str, Any], env_id: str) -> list[tuple[str, dict[s
         )
         train = {key: getattr(settings, key) for key in _ALGORITHM_KEYS[1:]}
         train |= {"decay": settings.decay} if "decay" in table else {}  # or names would change
-        contenders.append((str(label or f"{settings.algo} ({settings.network})"), {"train": train}))
-    if not contenders:
+        label = str(label or f"{settings.algo} ({settings.network})")
+        contenders.append((label, {"train": train}, None))
+    if not contenders and not policies:
         raise InputError("there is nothing to run; list policies or algorithms")
-    _check_labels("policy or algorithm", contenders)
+    _check_labels("policy or algorithm", policies + contenders)
     return contenders
 
 

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import itertools
+import pickle
 import tempfile
 import threading
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from baselines.evaluation.comparison import Entrant, run_on
+import gymnasium
+
+import mec_env
+from baselines.evaluation.comparison import REMARKS, run_on
 from baselines.evaluation.instances import held_out
 from baselines.evaluation.suites import load_suite
-from baselines.sweep.grid import FORMAT, Job, files_of, inputs_of
+from baselines.registry import as_policy, split_options
+from baselines.sweep.grid import FORMAT, Job
+from baselines.sweep.inputs import code_digest, files_of, inputs_of
 from baselines.training.run import versions
 from baselines.training.settings import TrainSettings
 from mec_env import InputError
@@ -19,9 +26,12 @@ from mec_env.files import check_format, check_lengths, check_shape, read_json, r
 
 # SB3 draws from global generators, so two trainings in one process would change each other.
 _ONE_TRAINING = threading.Lock()
+# These give the results that they gave before results recorded the code that made them.
+_UNCHANGED = ("ice", "ice-tuned", "greedy", "noncooperative", "pretrained")
 _MEANS = {"objective": float}
 _RESULT = {  # what a report reads
-    "scores": {"objective": [float]},
+    "scores": {"objective": [float]} | REMARKS,
+    "versions?": {},
     "ice": [float],
     "best": [float],
     "curves": {"agent": [{"step": float} | _MEANS], "references": {"ice": _MEANS, "*": _MEANS}},
@@ -35,9 +45,14 @@ class Outcome(NamedTuple):
     files: dict[str, bytes]
 
 
-def do(spec: dict[str, Any]) -> Outcome:
+def do(job: Job, code: str) -> Outcome:
     """Run a job. Every job of an environment is scored on the same instances."""
-    result: dict[str, Any] = {"versions": versions()}
+    spec, sent = job.spec, {key: pickle.loads(part) for key, part in job.pickles.items() if part}
+    result: dict[str, Any] = {"versions": versions(), "code": code_digest()}
+    if result["code"] != code:
+        raise InputError("its worker has another version of mec-env than the sweep")
+    if "env" in sent:
+        gymnasium.registry[spec["env"]] = sent["env"]
     if "inputs" in spec and inputs_of(spec).get("inputs") != spec["inputs"]:
         raise InputError(f"its {' or '.join(spec['inputs'])} file is not what the sweep began with")
     if spec["suite"] is None:
@@ -45,8 +60,11 @@ def do(spec: dict[str, Any]) -> Outcome:
     else:
         suite = load_suite(spec["suite"])[: spec["instances"]]
         scenarios, result["best"] = [one.scenario for one in suite], [one.best for one in suite]
-    entrant, files = Entrant(spec.get("policy")), {}
-    if "train" in spec:
+    files = {}
+    if "policy" in spec:
+        entrant = as_policy(sent.get("policy", spec["policy"]))
+        entrant = entrant if spec["suite"] else entrant._on_id(spec["env"], spec["options"])
+    else:
         from baselines.training.trainer import train  # loads torch
 
         settings = spec["train"] | {"options": spec["options"] | spec["train"]["options"]}
@@ -57,22 +75,30 @@ def do(spec: dict[str, Any]) -> Outcome:
             paths = (path for path in run.folder.rglob("[!.]*") if path.is_file())
             files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
     result["scores"] = run_on(entrant, scenarios, spec["seed"])
-    result["ice"] = run_on(Entrant("ice"), scenarios, 0)["objective"]
+    result["ice"] = run_on(as_policy("ice"), scenarios, 0)["objective"]
     return Outcome(result, files)
 
 
 class Store:
     """A sweep's folder: results/NAME.json for each finished job, and runs/NAME if it trained."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, reuse: bool = False) -> None:
+        self.folder, self.reuse = folder, reuse
 
     def _path(self, job: Job) -> Path:
         return self.folder / "results" / f"{job.name}.json"
 
     def load(self, job: Job) -> dict[str, Any] | None:
-        """A job's result, if it has one."""
-        return self._read(job) or self._adopt(job)
+        """A job's result, if it has one that this version of mec-env would give too."""
+        result = self._read(job) or self._adopt(job)
+        if result is None or self.reuse:
+            return result
+        if result.get("versions", {}).get("mec-env") != mec_env.__version__:
+            return None
+        if "code" in result:
+            return result if result["code"] == code_digest() else None
+        holds = "train" in job.spec or split_options(job.spec["policy"])[0] in _UNCHANGED
+        return result if holds else None
 
     def _read(self, job: Job) -> dict[str, Any] | None:
         if not self._path(job).exists():
@@ -111,6 +137,12 @@ class Store:
     def save(self, job: Job, outcome: Outcome) -> None:
         """Write the run's files, and last the result, which marks the job as done."""
         run = (self.folder / "runs" / job.name).resolve()
+        if self._path(job).exists():  # another version made it
+            names = (self.folder / "superseded" / f"{job.name}-{n}" for n in itertools.count(1))
+            (kept := next(name for name in names if not name.exists())).mkdir(parents=True)
+            if run.exists():
+                run.rename(kept / "run")
+            self._path(job).rename(kept / "result.json")
         for name, content in outcome.files.items():
             if not (run / name).resolve().is_relative_to(run):
                 raise InputError(f"a worker returned the file {name!r}, which is outside its run")

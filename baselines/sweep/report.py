@@ -10,10 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
+from baselines.evaluation.comparison import remarks_on
 from baselines.evaluation.plots import draw_ratios, legend, line_styles, log_ticks
 from baselines.evaluation.statistics import Estimate, estimate, ratios
-from baselines.evaluation.tables import marked, with_interval
+from baselines.evaluation.tables import marked, notes_on, with_interval
 from baselines.sweep.grid import FORMAT, Job
+from baselines.sweep.inputs import code_digest
 from mec_env.checks import Floats
 from mec_env.rendering import plain
 from mec_env.text import Table, as_text, printable
@@ -26,6 +28,12 @@ def _ratios(results: Results, reference: str) -> Floats:
     return np.array(
         [ratios(result["scores"]["objective"], result[reference]) for result in results]
     )
+
+
+def _joined(results: Results) -> dict[str, list[Any]]:
+    """The scores of all seeds, end to end."""
+    keys = set.intersection(*(set(result["scores"]) for result in results))
+    return {key: [one for result in results for one in result["scores"][key] or ()] for key in keys}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +72,9 @@ class Report:
                 "gap_to_best": estimate(_ratios(results, "best") - 1).to_dict()
                 if "best" in results[0]
                 else None,
+                "other_version": any(result.get("code") != code_digest() for result in results),
             }
+            | remarks_on(_joined(results))
             for environment, policies in self.groups().items()
             for label, results in policies.items()
         ]
@@ -84,6 +94,7 @@ class Report:
             "worst seed",
             "gap to best known",
         ]
+        summaries = self.rows()
         rows = [
             [
                 row["environment"],
@@ -96,13 +107,24 @@ class Report:
                 else f"{max(by_seed):.3f}",
                 with_interval(row["gap_to_best"], ".2%") if row["gap_to_best"] else "-",
             ]
-            for row in self.rows()
+            for row in summaries
         ]
+        for key, name, form in (
+            ("exact_objective", "with exact routing", "#.4g"),
+            ("overloaded", "overloaded results", "d"),
+        ):
+            if any(row.get(key) for row in summaries):
+                header.append(name)
+                for cells, row in zip(rows, summaries, strict=True):
+                    cells.append(format(row[key], form) if key in row else "-")
         title = f"Jobs: {len(self.results)} done ({self.ran} just now), {len(self.failures)} failed"
         note = "Means with 95% intervals; lower is better."
         if any(row[2] == "1" for row in rows):
             note += " With one seed, an interval says nothing of other seeds."
-        return Table(title, header, rows, note, labels=2)
+        notes = [note, *notes_on([(f"{r['policy']} on {r['environment']}", r) for r in summaries])]
+        if older := dict.fromkeys(row["policy"] for row in summaries if row["other_version"]):
+            notes.append(printable(f"Made by another version of mec-env: {', '.join(older)}."))
+        return Table(title, header, rows, "\n".join(notes), labels=2)
 
     def __str__(self) -> str:
         failed = [printable(f"FAILED {job}: {cause}") for job, cause in self.failures.items()]

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import json
+import functools
+import importlib.machinery
 import logging
-import os
+import sys
 import uuid
 from asyncio import CancelledError
 from collections.abc import Callable, Iterator
@@ -13,13 +14,15 @@ from pathlib import Path
 from typing import Any
 
 from baselines.sweep.grid import Job, read_grid
+from baselines.sweep.inputs import code_digest
 from baselines.sweep.jobs import Outcome, Store, do
 from baselines.sweep.report import Report
 from mec_env import InputError
 from mec_env.checks import integer, optional_module
 from mec_env.files import PathLike
 
-Finished = Iterator[tuple[Job, Outcome | BaseException]]
+Finished = Iterator[tuple[Job, Outcome | str]]  # with an outcome, or why it failed
+_WORKER_BYTES = 2**30  # enough for torch and a training at the paper's size
 
 
 def sweep(
@@ -28,27 +31,41 @@ def sweep(
     *,
     scheduler: str | None = None,
     workers: int | None = None,
+    reuse: bool = False,
     progress: Callable[[int, int], Any] | None = None,
 ) -> Report:
-    """Run a grid into a folder, skipping what is already there.
+    """Run a grid of jobs into a folder, skipping those whose results are there and still hold.
 
-    Jobs go to the Dask `scheduler` at an address, or else to `workers` local processes (by default
-    one a core). With `workers=0` they run one after another in this process, without Dask.
+    Args:
+        grid: A TOML file of environments, policies, algorithms and seeds; see docs/sweeps.md.
+        out: The folder for results and trained runs.
+        scheduler: The address of a Dask scheduler; by default the jobs run on this machine.
+        workers: How many local processes. The default is one for each core that may be used, and
+            at most one for each GB of memory. With 0, jobs run in this process, without Dask.
+        reuse: Whether to keep results that another version of mec-env made. By default their jobs
+            run again, and the old results move to `superseded/`.
+        progress: Called with the number of jobs done, and their total.
+
+    Returns:
+        The results and the failures. Print them for a table.
+
+    Raises:
+        InputError: If the grid or a stored result is not valid, or the scheduler does not answer.
     """
     if scheduler is not None and workers is not None:
         raise InputError("a scheduler brings its own workers; drop --workers")
-    count = os.cpu_count() or 1 if workers is None else integer("workers", workers)
-    jobs, store, failures = read_grid(grid), Store(Path(out).expanduser()), {}
+    count = None if workers is None else integer("workers", workers)
+    jobs, store, failures = read_grid(grid), Store(Path(out).expanduser(), reuse), {}
     missing = list({job.name: job for job in jobs if store.load(job) is None}.values())
     if missing:
         store.folder.mkdir(parents=True, exist_ok=True)
         report = progress or (lambda *_: None)
         report(0, len(missing))
-        finished = _on_dask(missing, scheduler, count) if count else _in_turn(missing)
+        finished = _in_turn(missing) if count == 0 else _on_dask(missing, scheduler, count)
         with contextlib.closing(finished):  # type: ignore[type-var]
             for done, (job, outcome) in enumerate(finished, 1):
-                if isinstance(outcome, BaseException):
-                    failures[str(job)] = f"{type(outcome).__name__}: {outcome}"
+                if isinstance(outcome, str):
+                    failures[str(job)] = outcome
                 else:
                     store.save(job, outcome)
                 report(done, len(missing))
@@ -56,54 +73,72 @@ def sweep(
     return Report(results, failures, len(missing) - len(failures))
 
 
-def _attempt(spec: dict[str, Any]) -> Outcome | Exception:
+def _attempt(job: Job, code: str) -> Outcome | str:
+    """A failure is returned as text, since not every exception survives a pickle."""
     try:
-        return do(spec)
+        return do(job, code)
     except Exception as error:
-        return error
+        return f"{type(error).__name__}: {error}"
 
 
 def _in_turn(jobs: list[Job]) -> Finished:
     for job in jobs:
-        yield job, _attempt(job.spec)
+        yield job, _attempt(job, code_digest())
 
 
-def _on_dask(jobs: list[Job], scheduler: str | None, workers: int) -> Finished:
+@contextlib.contextmanager
+def _local_cluster(distributed: Any, workers: int | None, jobs: int) -> Iterator[Any]:
+    """Workers share the memory, and none pauses. Dask's counts respect affinity and cgroups."""
+    from dask.system import CPU_COUNT
+
+    fitting = max(distributed.system.MEMORY_LIMIT // _WORKER_BYTES, 1)
+    main = sys.modules["__main__"]
+    # With this spec, new processes do not run the user's script again, so it needs no guard.
+    spec, main.__spec__ = main.__spec__, importlib.machinery.ModuleSpec("__main__", None)
+    try:
+        with distributed.LocalCluster(
+            n_workers=min(workers or min(CPU_COUNT, fitting), jobs),
+            threads_per_worker=1,
+            memory_limit=0,
+            host="127.0.0.1",
+            dashboard_address=None,
+            worker_dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.CRITICAL,
+        ) as cluster:
+            yield cluster
+    finally:
+        main.__spec__ = spec
+
+
+def _on_dask(jobs: list[Job], scheduler: str | None, workers: int | None) -> Finished:
     distributed = optional_module("distributed", "sweep")
     with contextlib.ExitStack() as stack:
-        target: Any = scheduler or stack.enter_context(
-            distributed.LocalCluster(
-                n_workers=min(workers, len(jobs)),
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                worker_dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                silence_logs=logging.ERROR,
-            )
-        )
+        target = scheduler or stack.enter_context(_local_cluster(distributed, workers, len(jobs)))
         try:
             client = stack.enter_context(
                 distributed.Client(target, timeout=15, set_as_default=False)
             )
         except (OSError, ValueError) as error:
             raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from None
-        # A spec is sent as text, since Dask would look for tasks inside a dict. Keys are new each
-        # time, so that a failure that a scheduler remembers does not stand in for a new attempt.
+        # A job is bound to the function, since Dask would look for tasks inside an argument. Keys
+        # are new each time, so that a failure that a scheduler remembers is not taken for this one.
         futures = {
             client.submit(
-                _from_text, json.dumps(job.spec), key=f"{job.name}-{uuid.uuid4().hex}"
+                functools.partial(_attempt, job, code_digest()),
+                key=f"{job.name}-{uuid.uuid4().hex}",
             ): job
             for job in jobs
         }
         for future in distributed.as_completed(list(futures), loop=client.loop):
             try:
                 outcome = future.result()
-            except (Exception, CancelledError) as error:  # its workers died, or the scheduler did
-                outcome = error
+            except distributed.KilledWorker:
+                outcome = (
+                    "every worker that took it died, which most often means too little memory; "
+                    "use fewer --workers, or give them more"
+                )
+            except (Exception, CancelledError) as error:  # the scheduler has gone
+                outcome = f"{type(error).__name__}: {error}"
             yield futures.pop(future), outcome
             future.release()
-
-
-def _from_text(spec: str) -> Outcome | Exception:
-    return _attempt(json.loads(spec))

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import copy
 import inspect
+import io
+import json
 import math
 import warnings
+import zipfile
 from typing import Any
 
+import torch
 from gymnasium import spaces
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.utils import ConstantSchedule
 
 from baselines.agents.graph_policy import GraphPolicy
 from baselines.agents.group_ppo import GroupPPO
@@ -36,6 +41,25 @@ _SHARES = ("gamma", "gae_lambda", "tau", "exploration_initial_eps", "exploration
 _NOT_GROUPED = ("args", "kwargs", "gae_lambda", "vf_coef", "clip_range_vf", "target_kl")
 _REFUSALS = (AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 _OURS = ("self", "policy", "env", "seed", "tensorboard_log", "verbose", "_init_setup_model")
+
+
+def _policy_class(settings: TrainSettings, seen: spaces.Space[Any]) -> Any:
+    stock = "MultiInputPolicy" if isinstance(seen, spaces.Dict) else "MlpPolicy"
+    return _POLICIES.get(settings.network) or CLASSES[settings.algo].policy_aliases[stock]
+
+
+def stored_policy(settings: TrainSettings, env: Any, checkpoint: zipfile.ZipFile) -> Any:
+    """A run's SB3 policy, from its checkpoint's plain JSON and tensors. No pickle is read."""
+    data = json.loads(checkpoint.read("data"))
+    # Beside a pickled dict, SB3 writes its items as JSON. Only those for the optimiser are classes.
+    options = {k: v for k, v in data["policy_kwargs"].items() if not k.startswith((":", "optim"))}
+    options |= {"use_sde": True} if data.get("use_sde") else {}
+    kind, rate = _policy_class(settings, env.observation_space), ConstantSchedule(0.0)
+    with torch.random.fork_rng(devices=[]):  # the first weights are drawn
+        policy = kind(env.observation_space, env.action_space, rate, **options)
+    tensors = io.BytesIO(checkpoint.read("policy.pth"))
+    policy.load_state_dict(torch.load(tensors, "cpu", weights_only=True))
+    return policy
 
 
 def _hyperparameters(algorithm: Any) -> dict[str, Any]:
@@ -176,7 +200,7 @@ class Recipe:
         """An untrained model, or one with the weights that `init` names."""
         settings, hyper = self.settings, copy.deepcopy(self.hyper)  # A2C writes into it
         full = isinstance(self.env.observation_space, spaces.Dict)
-        policy: Any = _POLICIES.get(settings.network, "MultiInputPolicy" if full else "MlpPolicy")
+        policy = _policy_class(settings, self.env.observation_space)
         start, shape = None, hyper.get("policy_kwargs") or {}
         example = self.source.example
         one_round = self.horizon <= example.num_nodes and not example.num_slots

@@ -12,8 +12,8 @@ from baselines.agents.distributions import distribution_of
 from baselines.agents.generalist.dataset import Sample
 from baselines.agents.generalist.imitation_loss import TeacherForcedRollout, batch_size
 from baselines.agents.network import AHEAD, SET_SIZES, foresight_loss, rows_of
-from baselines.episodes import begin, environment_for
-from baselines.policies.solving import solve
+from baselines.rollout import begin, environment_for
+from baselines.running import solve
 from baselines.solution import slots_of
 from baselines.solvers.annealing.planner import planner
 from baselines.solvers.problem import Problem

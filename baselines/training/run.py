@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import importlib.machinery
 import importlib.metadata
+import os
 import platform
+import sys
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import mec_env
-from baselines.evaluation.comparison import Entrant
-from baselines.policies.models import entrant_for, of_any_size
-from baselines.policies.pipeline import Pipeline
+from baselines.policy import Policy
 from baselines.training.settings import TrainSettings
 from mec_env import InputError
 from mec_env.files import PathLike, check_format, read_json, write_json
@@ -29,14 +32,31 @@ def versions() -> dict[str, str]:
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """The files of a training run; docs/formats.md describes them."""
+    """A folder that `train` wrote; docs/formats.md describes its files.
+
+    `solve` and `compare` take a run, or its path, as a policy.
+
+    Attributes:
+        folder: Where it is.
+        settings: All that decides its result.
+    """
 
     folder: Path
     settings: TrainSettings
 
     @classmethod
     def load(cls, folder: PathLike) -> Run:
-        """Open a run folder."""
+        """Open a run folder. That imports the module of its id, if it has one outside the folder.
+
+        Args:
+            folder: The folder.
+
+        Returns:
+            The run.
+
+        Raises:
+            InputError: If it is no run folder, is damaged, or names code that lies within it.
+        """
         path = Path(folder).expanduser()
         if not (path / "run.json").is_file():
             raise InputError(f"{folder} is not a run folder: it has no run.json")
@@ -44,6 +64,7 @@ class Run:
         check_format(document, "run", FORMAT)
         if not isinstance(document.get("settings"), dict):
             raise InputError(f"{path / 'run.json'}: settings is missing")
+        _check_module(str(document["settings"].get("env")).rpartition(":")[0], path)
         return cls(path, TrainSettings.from_stored(document["settings"]))
 
     def save(self) -> None:
@@ -73,24 +94,83 @@ class Run:
         return options
 
     def curves(self) -> dict[str, Any]:
-        """The validation results by step, and those of the reference policies."""
+        """Read the learning curve.
+
+        Returns:
+            "agent": the validation means, each with its "step"; and "references": those of ICE and
+            the other reference policies.
+
+        Raises:
+            InputError: If the file is missing or damaged.
+        """
         document: dict[str, Any] = read_json(self.folder / "curves.json")
         check_format(document, "curves file", FORMAT)
         return document
 
     def model(self, env: Any = None, path: Path | None = None) -> Any:
-        """The SB3 model. Its file holds pickles, so open only runs that you trust."""
+        """Load the SB3 model. That runs the pickles in its file, so do it only if you trust them.
+
+        Args:
+            env: An environment to go on training in; by default none.
+            path: Another checkpoint of this run; by default the last.
+
+        Returns:
+            The model. As SB3's `load` does, this seeds the global generators.
+
+        Raises:
+            InputError: If the checkpoint is missing or damaged.
+        """
         from baselines.training.algorithms import CLASSES  # loads torch
 
-        path = path or self.model_path
-        if not zipfile.is_zipfile(path):
-            raise InputError(f"{path} {'is damaged' if path.exists() else 'does not exist yet'}")
         device = self.settings.hyper.get("device", "cpu") if env is not None else "cpu"
-        return CLASSES[self.settings.algo].load(path, env, device)
+        with _reading(path := path or self.model_path):
+            return CLASSES[self.settings.algo].load(path, env, device)
 
-    def entrant(self) -> Entrant:
-        """The trained agent in its own view, for `compare`. Our networks serve any size."""
-        agent, rules = entrant_for(self.model(), self.settings.env, self.options)
-        if self.settings.network != "mlp" and not isinstance(agent, Pipeline):
-            agent, rules = of_any_size(agent, rules)
-        return Entrant(agent, rules)
+    def entrant(self) -> Policy:
+        """Make the trained agent a `Policy`, from the settings and tensors alone.
+
+        Returns:
+            The agent, played as it was trained. Our own networks serve any size.
+
+        Raises:
+            InputError: If the checkpoint is missing or damaged.
+        """
+        from baselines.adapters.models import from_model  # loads torch
+        from baselines.training.algorithms import stored_policy
+
+        env_id, options = self.settings.env, self.options
+        env = mec_env.make_env(env_id, **options)
+        with _reading(self.model_path), zipfile.ZipFile(self.model_path) as archive:
+            agent = from_model(stored_policy(self.settings, env, archive))
+        agent = dataclasses.replace(agent, name=str(self.folder), keeps_action=False)
+        return agent._on_id(env_id, options)
+
+
+@contextlib.contextmanager
+def _reading(checkpoint: Path) -> Iterator[None]:
+    """Turn whatever a damaged archive, pickle or tensor raises into one line."""
+    if not checkpoint.exists():
+        raise InputError(f"{checkpoint} does not exist yet")
+    try:
+        yield
+    except Exception as error:
+        cause = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
+        raise InputError(f"{checkpoint} is damaged, or is of another run ({cause})") from error
+
+
+def _check_module(module: str, folder: Path) -> None:
+    """Refuse to import a module that came with a run, or one that cannot have registered an id."""
+    parts, search = module.split("."), [*sys.path, os.getcwd()]
+    if not module or module in sys.modules:
+        return
+    if parts[0] in sys.stdlib_module_names or "__main__" in parts:
+        raise InputError(f"{folder / 'run.json'}: the module {module!r} holds no environment")
+    for part in parts:  # without importing the packages on the way
+        if (spec := importlib.machinery.PathFinder.find_spec(part, search)) is None:
+            return
+        if spec.origin and Path(spec.origin).parent.resolve().is_relative_to(folder.resolve()):
+            raise InputError(
+                f"{spec.origin} lies in the run's folder, and nothing there is executed; if you "
+                "trust it, move it out, and correct the id in run.json if need be"
+            )
+        search = list(spec.submodule_search_locations or ())

@@ -8,7 +8,6 @@ from typing import Any
 
 import gymnasium
 
-from baselines.policies.wrappers import changing_wrapper
 from mec_env import DEFAULT_ID, OPTIONS, PRESETS, InputError, checked_id, make_env
 from mec_env.checks import choice, integer, known_keys, number
 
@@ -24,6 +23,8 @@ def _view_of(env_id: str, options: dict[str, Any]) -> tuple[str | None, bool]:
     if env_id in PRESETS:
         rules, changed = gymnasium.spec(env_id).kwargs | options, False
     else:  # a run keeps its scenario elsewhere
+        from baselines.adapters.wrappers import changing_wrapper  # loads torch
+
         env = make_env(
             env_id, **{k: v for k, v in options.items() if k not in ("scenario", "slots")}
         )

@@ -2,15 +2,56 @@
 
 from __future__ import annotations
 
+import functools
+import warnings
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 
-from baselines.policies.wrappers import layers_of
-from mec_env import PRESETS, WINDOW, InputError, Scenario, as_scenario, make_env, make_sb3_vec_env
+from baselines.adapters.wrappers import scalers_of
+from mec_env import (
+    PRESETS,
+    WINDOW,
+    InputError,
+    Scenario,
+    ScenarioGenerator,
+    ScenarioLike,
+    as_scenario,
+    make_env,
+    make_sb3_vec_env,
+)
+from mec_env.checks import seeded
 
 _PROBES = 32  # resets that tell whether a user's episodes are all as long
 _ONLINE_SLOTS = 8  # of a training episode; its past tells it what a long episode would have
+
+
+def _span_of(generator: Callable[..., ScenarioLike], rng: np.random.Generator) -> Scenario:
+    return as_scenario(generator(rng)).span("train")
+
+
+def _training_span(env: Any) -> dict[str, Any]:
+    """The options that keep an environment to the first part of a trace, in short episodes."""
+    given, generator = env.options.get("scenario"), env.options.get("generator")
+    length = env.options.get("slots") or (_ONLINE_SLOTS if env.online else WINDOW)
+    if env.replays_trace:
+        if given is not None:
+            span = as_scenario(given).span("train")
+            return {"scenario": span, "slots": min(length, span.num_slots)}
+        spans = functools.partial(_span_of, generator)
+        return {"generator": spans, "slots": min(length, spans(seeded(0)).num_slots)}
+    slots = env.held_out("validation", 1)[0].num_slots
+    if slots and callable(generator) and not isinstance(generator, ScenarioGenerator):
+        warnings.warn(
+            "the generator's traces seem to be independent draws, so all their slots are trained "
+            "on. If they come from one record, give that as the scenario, which is split by time",
+            stacklevel=2,
+        )
+    return (
+        {"slots": min(length, slots)} if env.online and env.past_slots >= env.history_slots else {}
+    )
 
 
 class Source:
@@ -18,20 +59,13 @@ class Source:
 
     def __init__(self, env_id: str, options: dict[str, Any]) -> None:
         self.env_id, self.options, self.probe = env_id, options, make_env(env_id, **options)
-        for layer in layers_of(self.probe):
-            if "obs_rms" in vars(layer):
-                raise InputError(
-                    f"a run cannot store the statistics of {type(layer).__name__}; train with SB3 "
-                    "itself, and compare through baselines.Pipeline"
-                )
-        inner, self._span = self.probe.unwrapped, {}
-        given = inner.options.get("scenario")
-        length = inner.options.get("slots") or (_ONLINE_SLOTS if inner.online else WINDOW)
-        if given is not None and (scenario := as_scenario(given)).num_slots:
-            span = scenario.span("train")
-            self._span = {"scenario": span, "slots": min(length, span.num_slots)}
-        elif inner.online and inner.past_slots >= inner.history_slots:
-            self._span = {"slots": min(length, inner.held_out("validation", 1)[0].num_slots)}
+        for scaler in scalers_of(self.probe):
+            raise InputError(
+                f"a run cannot store the statistics of {type(scaler).__name__}; train with SB3 "
+                "itself, and compare through baselines.Pipeline"
+            )
+        inner = self.probe.unwrapped
+        self._span = _training_span(inner)
         if self._span:
             inner.configure(**self._span)
         horizons = set()

@@ -18,7 +18,7 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import ConstantSchedule, set_random_seed
 
-from baselines.episodes import torch_threads
+from baselines.rollout import torch_threads
 from baselines.training import imitation
 from baselines.training.algorithms import Recipe
 from baselines.training.checkpoints import Checkpoints

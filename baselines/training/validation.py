@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from baselines.episodes import actor_of, environment_for, play
+from baselines.adapters.models import Model
 from baselines.evaluation.instances import held_out
-from baselines.policies.catalogue import ONLINE_REFERENCES, REFERENCES
-from baselines.policies.models import entrant_for
-from baselines.policies.pipeline import Pipeline
-from baselines.policies.solving import solve
+from baselines.registry import ONLINE_REFERENCES, REFERENCES
+from baselines.rollout import Start, begin, environment_for, play
+from baselines.running import solve
 from baselines.solution import Solution, score
 from mec_env import Scenario
 
@@ -39,10 +38,13 @@ class Validation:
         count = min(32, 1 + _DECISIONS // (horizon * first.num_services))
         self.online = first.online
         self.scenarios = held_out(env_id, options, "validation", count, 0)
-        self._policy, rules = entrant_for(None, env_id, options)
+        self._agent = Model(None, follows_id=True)._on_id(env_id, options)
         alike = len({(one.shape, one.num_slots) for one in self.scenarios}) == 1
         batches = [self.scenarios] if alike else [[one] for one in self.scenarios]
-        self._batches = [(environment_for(batch, **rules), batch) for batch in batches]
+        self._batches = [
+            (environment_for(batch, **self._agent._suited_to(batch[0])[1]), batch)
+            for batch in batches
+        ]
 
     def references(self) -> dict[str, dict[str, float]]:
         """The means of the policies that an agent is shown beside."""
@@ -51,12 +53,12 @@ class Validation:
 
     def measure(self, model: Any) -> dict[str, float]:
         """A model's means, with its likeliest actions."""
-        if isinstance(self._policy, Pipeline):
-            wrapped = dataclasses.replace(self._policy, model=model)
-            return _means([solve(wrapped, scenario) for scenario in self.scenarios])
+        agent = dataclasses.replace(self._agent, function=model.policy)
+        if agent.make_env is not None:
+            return _means([solve(agent, scenario) for scenario in self.scenarios])
         caches = [
             placed
             for envs, batch in self._batches
-            for placed in play(envs, batch, actor_of(model, envs), 0)[0]
+            for placed in play(Start(envs, agent._player(envs, 0), begin(envs, batch, 0)))[0]
         ]
         return _means(list(map(score, self.scenarios, caches)))

@@ -205,6 +205,11 @@ class BaseEnv(gymnasium.Env[Any, Any]):
         return self.batch.coming[self.row].play
 
     @property
+    def num_services(self) -> int:
+        """S, the number of services."""
+        return self.batch.shape[0]
+
+    @property
     def history_slots(self) -> int:
         """The past slots in an observation: the option `history`, or its default."""
         return self.batch.settings.history

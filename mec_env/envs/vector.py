@@ -79,7 +79,7 @@ class EdgeCacheVectorEnv(VectorEnv[Any, Any, Any]):
         """Begin new episodes.
 
         Args:
-            seed: A list with one for each sub-environment; or k, which gives number i the seed k + i.
+            seed: A list with one for each environment; or k, which gives number i the seed k + i.
             options: "scenario" gives the instance for this episode, as one for all or as a list.
                 "reset_mask", (num_envs,) flags, resets only some.
 

@@ -10,7 +10,6 @@ from stable_baselines3 import PPO
 import baselines
 import mec_env
 from baselines.agents.network import ServiceNetwork, rows_of
-from baselines.episodes import history_of
 from baselines.evaluation.plots import comparison_figure
 from baselines.solution import score
 from baselines.solvers.online.forecast import predict
@@ -172,7 +171,7 @@ def test_a_model_plays_with_its_own_history_and_only_online(view):
         env = gymnasium.make(ONLINE, scenario=small(), history=history, **view)
         policy = "MultiInputPolicy" if view.get("observation") == "full" else "MlpPolicy"
         model = PPO(policy, env, n_steps=2, batch_size=2, n_epochs=1, seed=0).learn(2)
-        assert history_of(model) == history
+        assert mec_env.play_of(model.observation_space)["history"] == history
         solution = baselines.solve(model, small())
         observation, done = env.reset(seed=0)[0], False
         while not done:

@@ -18,8 +18,6 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 import baselines
 import mec_env
 from baselines import Pipeline
-from baselines.policies.models import entrant_for
-from baselines.policies.solving import Entrant
 from mec_env import InputError
 
 SMALL = "EdgeCacheSmall-v0"
@@ -215,7 +213,7 @@ def test_an_ids_wrappers_play_a_suites_instances_whole_and_as_they_are(suite):
     gymnasium.register("Odd-v0", Mirrored, kwargs=options, max_episode_steps=8)
     try:
         model, scenario = trained(gymnasium.make("Odd-v0")), baselines.load_suite(suite)[0].scenario
-        solution = baselines.solve(Entrant(*entrant_for(model, "Odd-v0", {})), scenario)
+        solution = baselines.solve(baselines.as_policy(model)._on_id("Odd-v0", {}), scenario)
     finally:
         del gymnasium.registry["Odd-v0"]
     key = "total_cost" if scenario.num_slots else "objective"

@@ -45,8 +45,11 @@ def test_playing_a_policy_gives_what_solve_gives(name, options):
     env = mec_env.EdgeCacheEnv(scenario=solution.scenario)
     policy = baselines.make_policy(name, env, seed=4, **QUICK.get(name, {}))
     info = last_info(env, policy)
-    if name == "exact":  # what it finds within a time limit can vary
-        assert solution.bound <= info.get("total_cost", info["objective"]) * (1 + 1e-9)
+    if name == "exact":  # it may end anywhere between its bound and the planner's placement
+        cost = info.get("total_cost", info["objective"])
+        start = baselines.solve("planner", scenario, seed=4, moves=3000, price_aware=False)
+        assert 0.5 * cost < solution.bound <= cost * (1 + 1e-9)
+        assert cost <= start.objective * (1.01 if scenario.num_slots else 1 + 1e-9)
     else:
         assert info.get("total_cost", info["objective"]) == pytest.approx(solution.objective)
         steps = env.horizon * (name in ("ice-online", "pretrained"))

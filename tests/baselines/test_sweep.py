@@ -6,14 +6,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import distributed
+import numpy as np
 import pytest
 from distributed import Client
 
 import baselines
+import mec_env
 from baselines.agents.pretrained import SHIPPED
 from baselines.sweep.grid import read_grid
 from baselines.sweep.jobs import Outcome, Store
-from baselines.sweep.runner import sweep
+from baselines.sweep.runner import _local_cluster, sweep
 from mec_env import InputError
 from tests.helpers import COMMAND, DATA, wait_for
 
@@ -138,6 +141,7 @@ def test_a_stored_format_1_sweep_is_not_run_again(tmp_path):
     folder = shutil.copytree(DATA / "sweep_format_1", tmp_path / "sweep")
     report = sweep(folder / "grid.toml", folder, workers=0)
     assert (report.ran, len(report.rows())) == (0, 2)
+    assert "Made by another version of mec-env" in str(report)
 
 
 @pytest.mark.parametrize("without_digests", [False, True])
@@ -191,3 +195,93 @@ def test_bad_grids_are_named(text, message, tmp_path):
     (tmp_path / "grid.toml").write_text(text, "utf-16")
     with pytest.raises(InputError, match=f"grid.toml: .*{message}"):
         read_grid(tmp_path / "grid.toml")
+
+
+OWN = """
+import numpy as np
+from own_shift import SHIFT
+
+class Odd(Exception):
+    def __init__(self, first, second):
+        super().__init__(f"{first} and {second}")
+
+def shifted(scenario, k=0):
+    if k < 0:
+        raise Odd("one", "two")
+    return np.roll(np.eye(*scenario.shape), k + SHIFT, axis=1)
+"""
+SCRIPT = """
+import baselines, numpy, own_sweep
+from baselines.sweep.runner import sweep
+
+baselines.register_policy("mine", lambda scenario, k: own_sweep.shifted(scenario, k))
+print(sweep("grid.toml", "out", workers=2))
+"""
+
+
+def shifted_objective(k):
+    scenario = baselines.load_suite("small")[0].scenario
+    return mec_env.schedule(scenario, np.roll(np.eye(4), k, axis=1)).objective
+
+
+@pytest.fixture
+def own_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("own_sweep.py").write_text(OWN)
+    Path("own_shift.py").write_text("SHIFT = 0")
+    yield lambda *names: Path("grid.toml").write_text(
+        f'environments = ["small"]\ninstances = 1\npolicies = {json.dumps(names)}'
+    )
+    for name in ("own_sweep", "own_shift"):
+        sys.modules.pop(name, None)
+
+
+@pytest.mark.slow
+def test_a_script_with_no_guard_sweeps_its_own_policies_on_two_workers(own_files, monkeypatch):
+    own_files("own_sweep.shifted:k=1", "mine:k=2", "mine:k=-1")
+    Path("script.py").write_text(SCRIPT)
+    monkeypatch.setenv("PYTHONPATH", str(Path(mec_env.__file__).parent.parent))
+    done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, check=True)
+    assert "Traceback" not in done.stderr
+    assert "mine:k=-1 on suite small, seed 0: Odd: one and two" in done.stdout
+    results = (json.loads(path.read_text()) for path in Path("out/results").iterdir())
+    assert {one["spec"]["policy"]: one["scores"]["objective"] for one in results} == {
+        "own_sweep.shifted:k=1": [shifted_objective(1)],
+        "mine:k=2": [shifted_objective(2)],
+    }
+
+
+def test_a_result_is_reused_only_while_the_code_stays(own_files, monkeypatch):
+    own_files("own_sweep.shifted")
+    for source, ran, shift in (("SHIFT = 0", 1, 0), ("SHIFT = 0", 0, 0), ("SHIFT = 0 + 1", 1, 1)):
+        Path("own_shift.py").write_text(source)
+        report = sweep("grid.toml", "out", workers=0)
+        assert (report.ran, numbers(report)[0][1]) == (ran, [shifted_objective(shift)])
+    (path,) = Path("out/results").glob(f"{report.results[0][0].name}.json")
+    for change in ({"code": "other"}, {"versions": {"mec-env": "0.0.1"}}):
+        path.write_text(json.dumps(json.loads(path.read_text()) | change))
+        assert sweep("grid.toml", "out", workers=0, reuse=True).ran == 0
+        assert sweep("grid.toml", "out", workers=0).ran == 1
+    assert len(list(Path("out/superseded").glob("*/result.json"))) == 2
+
+
+def test_a_sweep_says_what_compare_says(tmp_path):
+    options = "{ topology = 'clusters', arrival_rate = 900 }"
+    grid = f"environments = [{{ options = {options} }}]\npolicies = ['random']\ninstances = 2"
+    (tmp_path / "grid.toml").write_text(grid)
+    report = sweep(tmp_path / "grid.toml", tmp_path, workers=0)
+    same = baselines.compare("random", instances=2, topology="clusters", arrival_rate=900)
+    for key in ("overloaded", "exact_objective"):
+        assert report.rows()[0][key] == same.summary("random")[key] > 0
+    assert "adds a penalty" in str(report)
+    assert "with exact routing" in str(report)
+
+
+@pytest.mark.parametrize(("cores", "gigabytes", "workers"), [(1, 64, 1), (16, 1, 1), (16, 3, 3)])
+def test_local_workers_suit_the_cores_and_the_memory(cores, gigabytes, workers, monkeypatch):
+    monkeypatch.setattr("dask.system.CPU_COUNT", cores)
+    monkeypatch.setattr("distributed.system.MEMORY_LIMIT", gigabytes * 2**30)
+    monkeypatch.setattr(distributed, "LocalCluster", lambda **given: contextlib.nullcontext(given))
+    with _local_cluster(distributed, None, jobs=100) as given:
+        assert (given["n_workers"], given["memory_limit"]) == (workers, 0)

@@ -38,6 +38,7 @@ MAKERS = {
     "TwoActions-v0": two_actions,
     "AnySize-v0": lambda: mec_env.EdgeCacheEnv(generator=any_size),
     "Traced-v0": lambda: mec_env.EdgeCacheEnv(scenario=TRACED, slots=4),
+    "Drawn-v0": lambda: mec_env.EdgeCacheEnv(generator=lambda rng: TRACED, slots=4),
     "Scaled-v0": lambda: gymnasium.wrappers.NormalizeObservation(mec_env.EdgeCacheEnv(**SIZE)),
 }
 
@@ -90,12 +91,14 @@ def test_a_run_of_one_round_places_alike_however_it_is_played(services, tmp_path
     entrant, scenario = run.entrant(), mec_env.random_scenario(0, nodes=7, services=services)
     first = baselines.solve(entrant.policy, scenario, **entrant.options)
     assert (first.evaluations, first.cache.any(axis=1).all()) == (7, True)
-    for policy in (run.model(), f"pretrained:weights={tmp_path / 'weights.safetensors'}"):
-        twice = baselines.solve(policy, scenario)
-        assert (twice.evaluations, twice.cache.tolist()) == (14, first.cache.tolist())
+    weights = f"pretrained:weights={tmp_path / 'weights.safetensors'}"
+    for policy, steps in ((run.model(), 7), (weights, 14)):
+        again = baselines.solve(policy, scenario)
+        assert (again.evaluations, again.cache.tolist()) == (steps, first.cache.tolist())
 
 
-def test_the_trace_of_an_id_is_trained_on_its_first_span_only(tmp_path, monkeypatch):
+@pytest.mark.parametrize("env_id", ["Traced-v0", "Drawn-v0"])
+def test_the_trace_of_an_id_is_trained_on_its_first_span_only(env_id, tmp_path, monkeypatch):
     seen = set()
 
     def spy(trainer):
@@ -104,8 +107,10 @@ def test_the_trace_of_an_id_is_trained_on_its_first_span_only(tmp_path, monkeypa
 
     monkeypatch.setattr(_Trainer, "_on_step", spy)
     hyper = {"n_envs": 64, "n_steps": 24, "batch_size": 512, "n_epochs": 1}
-    baselines.train(tmp_path, env="Traced-v0", algo="ppo", steps=1, hyper=hyper)
+    baselines.train(tmp_path, env=env_id, algo="ppo", steps=1, hyper=hyper)
     assert (min(seen), max(seen)) == (1, 24)
+    tested = gymnasium.make(env_id).unwrapped.held_out("test", 8)
+    assert [one.trace[0, 0, 0] for one in tested] == [33, 37]
 
 
 @pytest.mark.parametrize(

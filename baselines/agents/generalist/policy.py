@@ -13,7 +13,7 @@ import torch
 
 from baselines.agents.generalist.rollout import Rollout, graphs_of
 from baselines.agents.graph import GraphNetwork
-from baselines.episodes import torch_threads
+from baselines.rollout import torch_threads
 from baselines.solvers.annealing.planner import improve
 from baselines.solvers.problem import Problem, SearchResult
 from mec_env import Evaluator

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.player import Player
+from baselines.player import SetPlayer
 from baselines.solvers.feasible_sets import feasible_sets, random_sets
 from baselines.solvers.ice.paper import OMEGA
 from mec_env import Scenario
@@ -19,11 +19,11 @@ def accepts(rise: float, omega: float, rng: np.random.Generator) -> bool:
     return bool(rng.random() < 0.5 * (1.0 - math.tanh(0.5 * rise / omega)))
 
 
-class OnlineIce(Player):
+class OnlineIce(SetPlayer):
     """One Gibbs iteration a step, at the acting node."""
 
-    def __init__(self, env: Any, seed: int | None, omega: float = OMEGA) -> None:
-        super().__init__(env, seed)
+    def __init__(self, policy: Any, env: Any, seed: int | None, omega: float = OMEGA) -> None:
+        super().__init__(policy, env, seed)
         self.omega = number("omega", omega, positive=True)
         self._sets: dict[int, Any] = {}
 
@@ -36,6 +36,6 @@ class OnlineIce(Player):
             row.cache[row.node],
             random_sets(self._sets[index], [row.node], self.rng)[0],
         )
-        before, after = (row.evaluate(self.action_for(chosen)) for chosen in (current, proposal))
+        before, after = (row.evaluate(row.action_for(chosen)) for chosen in (current, proposal))
         self.evaluations += 1  # `before` is what the last step reported
         return np.asarray(proposal if accepts(after - before, self.omega, self.rng) else current)

@@ -1,0 +1,64 @@
+"""The `pretrained` policy: the shipped network, or weights like it."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from baselines.adapters.agents import Agent
+from baselines.player import PlanPlayer, Player
+from baselines.rollout import Start, begin, environment_for, play
+from baselines.solvers.problem import SearchResult
+from mec_env import InputError, Scenario
+from mec_env.checks import Flags, integer
+from mec_env.compiled import untimed
+
+
+def network_player(
+    policy: Agent, env: Any, seed: int | None, samples: int = 1, weights: Any = None
+) -> Player:
+    """The network in an environment. With several samples, the best of them is played."""
+    if integer("samples", samples, 1) > 1:
+        return PlanPlayer(policy, env, seed)
+    with untimed():
+        from baselines.agents.pretrained import ServicePlayer, load_weights  # loads torch
+
+        return ServicePlayer(policy, env, seed, load_weights(weights))
+
+
+@dataclasses.dataclass(frozen=True)
+class Pretrained(Agent):
+    """Plays the likeliest episode and `samples` - 1 drawn ones, and keeps the best."""
+
+    def _place(self, scenario: Scenario, seed: int | None) -> dict[str, Any]:
+        samples = integer("samples", self.options.get("samples", 1), 1)
+        if samples > 1 and scenario.num_slots:
+            raise InputError("picking the best of several episodes would look ahead; use samples=1")
+        with untimed():
+            from baselines.agents.pretrained import ServicePlayer, load_weights  # loads torch
+
+            network = load_weights(self.options.get("weights"))
+        agent = dataclasses.replace(self, rules={"history": network.history})
+        envs = environment_for([scenario] * samples, **agent._suited_to(scenario)[1])
+        player = ServicePlayer(self, envs, seed, network, draws=samples > 1)
+        start = Start(envs, player, begin(envs, [scenario] * samples, seed))
+        caches, steps = play(start)
+        best = caches[np.argmin([row.last_schedule.objective for row in envs.envs])]
+        played = self._played(start) | {"rounds": steps / (scenario.num_nodes * len(best))}
+        return {"caches": best, "evaluations": samples * steps, "played": played}
+
+    def _plan(
+        self, scenario: Scenario, slot: int, previous: Flags, rng: np.random.Generator
+    ) -> SearchResult:
+        placed = self._place(scenario, int(rng.integers(2**32)))
+        return SearchResult(placed["caches"][0], placed["evaluations"])
+
+
+def outside_training(scenario: Scenario) -> str | None:
+    """How a scenario differs from those that the shipped weights learnt on."""
+    first, last, _, _ = scenario.neighbours
+    if (last - first).min() < scenario.num_nodes:
+        return "its nodes are not all linked"
+    return "its demand moves" if scenario.num_slots else None

@@ -1,0 +1,101 @@
+"""The built-in searches, which are functions of a `Problem`, as policies."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import warnings
+
+import numpy as np
+
+from baselines.policy import Policy
+from baselines.solvers.online.fixed import from_the_past
+from baselines.solvers.online.forecast import MOVES_PER_CELL
+from baselines.solvers.problem import Problem, SearchResult
+from mec_env import InputError, Scenario
+from mec_env.checks import Flags, number, show
+
+_FLAGS = ("price_aware", "cooperate", "fixed")
+
+
+@dataclasses.dataclass(frozen=True)
+class Search(Policy):
+    """A search, which is run for each slot from the caches as they are.
+
+    It has these options beside its function's. It has the first two if it is made with a default.
+
+    - `price_aware`: count the price of loading in what it minimises.
+    - `cooperate`: with False, schedule its placement with no links.
+    - `share`: count only this share of that price, as a service stays for more than one slot.
+    - `fixed`: on a trace, keep one placement, made in hindsight for the mean demand; in the online
+      task, made from the past.
+
+    Attributes:
+        online_share: The default `share` where it cannot see the slot.
+        budget: The option that limits its work, if its default there is to follow the size.
+    """
+
+    sees: str | None = "slot"
+    online_share: float = 1.0
+    budget: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for key in _FLAGS:
+            if not isinstance(value := self.options.get(key, False), bool):
+                raise InputError(f"{key} is {show(value)}; it must be true or false")
+        if self.options.get("share") is not None:
+            number("share", self.options["share"])
+        vars(self)["links"] = self.options.get("cooperate", True)
+
+    def with_options(self, /, **options: object) -> Search:
+        """A copy with some options changed. A `share` of the price implies `price_aware`."""
+        for key in {"price_aware", "cooperate"} & set(options) - set(self.options):
+            raise InputError(f"{self.name} has no option {key}")
+        shared = options.get("share") is not None and "price_aware" in self.options
+        if shared and not options.setdefault("price_aware", True):
+            raise InputError("share is a share of the price, which price_aware=false ignores")
+        return super().with_options(**options)
+
+    @property
+    def option_names(self) -> list[str]:
+        """Its function's options, and those of the above that apply to it."""
+        names = super().option_names + [key for key in _FLAGS[:2] if key in self.options]
+        names += ["fixed"] * (self.sees == "slot")
+        return names + ["share"] * ("price_aware" in names and self.sees != "trace")
+
+    @property
+    def label(self) -> str:
+        """Its name. That of Greedy or Non-cooperation says how it is scheduled."""
+        return f"{self.name} (with links)" if self.options.get("cooperate") else super().label
+
+    def _sight(self, scenario: Scenario) -> str:
+        in_hindsight = self.options.get("fixed") and scenario.num_slots and not scenario.online
+        return "trace" if in_hindsight else super()._sight(scenario)
+
+    def _plan(
+        self, scenario: Scenario, slot: int, previous: Flags, rng: np.random.Generator
+    ) -> SearchResult:
+        own = {key: value for key, value in self.options.items() if key not in (*_FLAGS, "share")}
+        blind, fixed = self._sight(scenario) == "past", self.options.get("fixed")
+        if blind and not scenario.online:
+            warnings.warn(
+                f"{self.name} caches before it sees a slot, but this scenario is not online, so "
+                "other policies see each slot first; for the online task say online=True",
+                stacklevel=2,
+            )
+        if blind and self.budget:
+            own = {self.budget: MOVES_PER_CELL * scenario.cells} | own
+        if (share := self.options.get("share")) is None:
+            share = self.online_share if blind and not fixed else 1.0
+        price = scenario.loading_price * self.options.get("price_aware", False) * share
+        search = functools.partial(self.function, **own)
+        if fixed and blind:
+            found = from_the_past(Problem(scenario.before(slot), previous, price, rng), search)
+        elif fixed and scenario.trace is not None:
+            mean = scenario.with_demand(scenario.trace.mean(axis=0, dtype=np.float64))
+            found = search(Problem(mean, previous, price / scenario.num_slots, rng))
+        else:
+            found = search(Problem(self._shown(scenario, slot), previous, price, rng))
+        other_demand = blind or (fixed and scenario.num_slots)  # whose bound says nothing of this
+        return found._replace(bound=None) if other_demand else found

@@ -1,1 +1,0 @@
-"""Policies by name, through `solve` and `make_policy`."""

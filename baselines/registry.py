@@ -1,0 +1,211 @@
+"""The policies' names, and `as_policy`: the one place where the kind of a policy is decided."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from baselines.adapters import pretrained
+from baselines.adapters.agents import Agent
+from baselines.adapters.functions import from_function
+from baselines.adapters.pipeline import Pipeline
+from baselines.adapters.searches import Search
+from baselines.player import Player
+from baselines.policy import Policy
+from baselines.solvers.annealing.planner import planner
+from baselines.solvers.greedy import greedy
+from baselines.solvers.heuristics.best_response import best_response
+from baselines.solvers.heuristics.lru_lfu import lfu, lru
+from baselines.solvers.heuristics.random_placement import random_placement
+from baselines.solvers.ice.online import OnlineIce
+from baselines.solvers.ice.paper import ice
+from baselines.solvers.ice.tuned import ice_tuned
+from baselines.solvers.noncooperative import noncooperative
+from baselines.solvers.online.forecast import forecast
+from baselines.solvers.online.hindsight import hindsight
+from baselines.solvers.problem import Problem, SearchResult
+from mec_env import InputError
+from mec_env.checks import show, unknown, users_module
+from mec_env.compiled import untimed
+
+HINDSIGHT = "hindsight"  # the yardstick of regret
+REFERENCES = ("ice", "ice-tuned", "noncooperative", "greedy")  # what an agent is shown beside
+ONLINE_REFERENCES = ("ice", "lru", "lfu", "planner", "forecast", HINDSIGHT)
+POLICIES: tuple[str, ...] = ()  # the built-in names; they are registered at the end of this file
+_REGISTERED: dict[str, Policy] = {}
+
+
+def register_policy(name: str, policy: Any) -> None:
+    """Give a policy a name in this process, so that "name" and "name:key=value" stand for it.
+
+    Args:
+        name: Any text without a colon. It replaces an earlier policy of yours of that name.
+        policy: Anything that `as_policy` takes.
+
+    Raises:
+        InputError: If the name has a colon or is a built-in one, or the policy is none.
+    """
+    if not isinstance(name, str) or not name or ":" in name or name in POLICIES:
+        raise InputError(f"the name {show(name)} must be text with no colon, and not built in")
+    _REGISTERED[name] = dataclasses.replace(as_policy(policy), name=name)
+
+
+def as_policy(policy: Any, /, **options: Any) -> Policy:
+    """Make a `Policy`, as `solve`, `compare`, `make_policy` and sweeps do of what they are given.
+
+    Args:
+        policy: One of:
+
+            - a name from `POLICIES` or `register_policy`; a run folder; or a dotted path such as
+              "my_module.my_policy", which is also looked for in the working directory. Options may
+              follow any of these, as in "ice:omega=1e-4,iterations=20000";
+            - a function whose first parameter is named or annotated as a scenario, and which
+              returns a placement (see `Policy`);
+            - any other function, `(observation, mask) -> action` or `(observation) -> action`,
+              which plays an episode. A further parameter named `rng` gets a seeded generator;
+            - an object with SB3's `predict`. It is played as its environment or its spaces record;
+            - a `Pipeline`, a `Run`, a `Policy`, or what `make_policy` gave.
+
+        **options: The policy's own. One that plays an episode also takes the environment's, such
+            as `observation` or `horizon`; `rounds`; and `team="parallel"`, with which all nodes act
+            at once. A model takes `deterministic=False`, to draw its actions.
+
+    Returns:
+        The policy.
+
+    Raises:
+        InputError: If it is none of the above, or an option is not known.
+    """
+    return _converted(policy).with_options(**options)
+
+
+def _converted(given: Any) -> Policy:
+    if isinstance(given, Policy):
+        return given
+    if isinstance(given, Player):
+        return given.policy
+    if isinstance(given, str | os.PathLike):
+        return _from_text(os.fspath(given))
+    if isinstance(given, Pipeline):
+        if not isinstance(agent := _converted(given.model), Agent):
+            raise InputError("a Pipeline's model must act on observations; this returns placements")
+        return dataclasses.replace(agent, make_env=given.make_env, follows_id=False)
+    if isinstance(given, type):
+        raise InputError(f"policy is the class {given.__name__}; give an instance of it")
+    if hasattr(given, "predict"):
+        from baselines.adapters.models import from_model  # loads torch
+
+        return from_model(given)
+    if callable(given):
+        return from_function(given)
+    from baselines.training.run import Run
+
+    if not isinstance(given, Run):
+        raise InputError(f"policy is {show(given)}; it must be a name, a model or a function")
+    return given.entrant()
+
+
+def _from_text(text: str) -> Policy:
+    from baselines.training.run import Run
+
+    name, options = split_options(text)
+    if name in _REGISTERED:
+        policy = _REGISTERED[name]
+    elif (folder := run_folder(text)) is not None:
+        policy = Run.load(folder).entrant()
+    elif re.fullmatch(r"\w+(\.\w+)+", name):
+        policy = _converted(import_object(name))
+    else:
+        raise unknown("policy, dotted path or run folder", name, _REGISTERED)
+    return dataclasses.replace(policy.with_options(**options), name=text)
+
+
+def split_options(text: str) -> tuple[str, dict[str, Any]]:
+    """The name and the options in "name" or "name:key=value,key=value"."""
+    name, _, listed = text.partition(":")
+    if name not in _REGISTERED and os.path.exists(os.path.expanduser(text)):  # a path with a colon
+        return text, {}
+    return name, read_pairs(filter(None, listed.split(",")))
+
+
+def run_folder(text: str) -> Path | None:
+    """The folder that a policy's text names, or None for a name or a dotted path."""
+    path = Path(name := split_options(text)[0]).expanduser()
+    return path if name not in _REGISTERED and path.exists() else None
+
+
+def import_object(path: str) -> Any:
+    """What a dotted path such as "my_module.my_policy" names."""
+    module, _, name = path.rpartition(".")
+    found = users_module(module, path)
+    if not hasattr(found, name):
+        raise unknown(f"name in {module}:", name, [key for key in dir(found) if key[0] != "_"])
+    return getattr(found, name)
+
+
+def read_value(text: str) -> Any:
+    """A number, true, false or list if the text is JSON for one; otherwise the text."""
+    try:
+        return json.loads(text.lower() if text.lower() in ("true", "false") else text)
+    except json.JSONDecodeError:
+        return text
+
+
+def read_pairs(pairs: Iterable[str]) -> dict[str, Any]:
+    """Options from "key=value" texts."""
+    options = {}
+    for pair in pairs:
+        key, equals, value = (part.strip() for part in pair.partition("="))
+        if not key or not equals:
+            raise InputError(f"{pair!r} must be written key=value")
+        options[key] = read_value(value)
+    return options
+
+
+def _exact(
+    problem: Problem, time_limit: float = 60.0, gap: float = 1e-6, moves: int | None = None
+) -> SearchResult:
+    with untimed():
+        from baselines.solvers.exact.exact import exact  # HiGHS and SciPy are slow to load
+    return exact(problem, time_limit, gap, moves)
+
+
+def _generalist(
+    problem: Problem, polish: int = 0, samples: int | None = None, weights: Any = None
+) -> SearchResult:
+    with untimed():
+        from baselines.agents.generalist.policy import generalist  # loads torch
+        from baselines.agents.pretrained import load_weights
+
+        network = load_weights(weights, "graph")
+    return generalist(problem, network, polish, samples)
+
+
+_PRICED, _UNPRICED, _ALONE = {"price_aware": True}, {"price_aware": False}, {"cooperate": False}
+_BUILT_IN = {  # experiments/online.py tunes the shares
+    "ice": Search(ice, options=_UNPRICED),
+    "ice-tuned": Search(ice_tuned, options=_PRICED, online_share=0.5, budget="iterations"),
+    "greedy": Search(greedy, options=_ALONE),
+    "noncooperative": Search(noncooperative, options=_ALONE | _UNPRICED),
+    "random": Search(random_placement),
+    "best-response": Search(best_response, options=_PRICED),
+    "planner": Search(planner, options=_PRICED, online_share=0.25, budget="moves"),
+    "exact": Search(_exact),
+    "generalist": Search(_generalist, options=_PRICED),
+    "lru": Search(lru, sees="past"),
+    "lfu": Search(lfu, sees="past"),
+    "forecast": Search(forecast, sees="past", options=_PRICED, online_share=0.5),
+    HINDSIGHT: Search(hindsight, sees="trace", options=_PRICED),
+    "ice-online": Agent(OnlineIce),
+    "pretrained": pretrained.Pretrained(
+        pretrained.network_player, outside_training=pretrained.outside_training
+    ),
+}
+for _name, _policy in _BUILT_IN.items():
+    register_policy(_name, _policy)
+POLICIES = tuple(_BUILT_IN)

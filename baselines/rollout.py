@@ -1,0 +1,97 @@
+"""The one episode loop.
+
+It plays a batch: anything with the `step`, `action_masks` and `envs` of `EdgeCacheVectorEnv`.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from baselines.player import Player
+from mec_env import EdgeCacheVectorEnv, InputError, Scenario
+from mec_env.checks import Flags
+
+
+class Start(NamedTuple):
+    """A batch that has been reset, who plays in it, and its first observations."""
+
+    envs: Any
+    player: Player
+    observations: Any
+
+
+class Step(NamedTuple):
+    """One step of a batch. The names are those of the `imitation` library."""
+
+    obs: Any
+    acts: Any
+    infos: Any
+    next_obs: Any
+    dones: Flags
+    rews: Any
+    masks: Flags
+
+
+def horizon_of(scenario: Scenario, rounds: float | None) -> int | None:
+    """The steps in some rounds, or None for the default. A trace has a round for each slot."""
+    if rounds is None or scenario.num_slots:
+        return None
+    return max(1, round(rounds * scenario.num_nodes))
+
+
+def environment_for(scenarios: Sequence[Scenario], **options: Any) -> EdgeCacheVectorEnv:
+    """A vector environment with a row for each of some scenarios of one size."""
+    if len({(scenario.shape, scenario.num_slots) for scenario in scenarios}) != 1:
+        raise InputError("scenarios that are played together must have the same size and length")
+    return EdgeCacheVectorEnv(len(scenarios), scenario=scenarios[0], **options)
+
+
+def begin(envs: EdgeCacheVectorEnv, scenarios: Sequence[Scenario], seed: int | None) -> Any:
+    """Start each scenario in its row. Returns the observations."""
+    given = [None if scenario is scenarios[0] else scenario for scenario in scenarios]
+    return envs.reset(seed=seed, options={"scenario": given})[0]
+
+
+@contextlib.contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    """Set the threads of torch, if it is loaded, for a while."""
+    with contextlib.ExitStack() as stack:
+        if (torch := sys.modules.get("torch")) is not None:
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(count)
+        yield
+
+
+def episode(start: Start) -> Iterator[Step]:
+    """Play until the episodes end, which they do together, and give each step."""
+    envs, player, observations = start
+    state, first, ended = None, np.ones(envs.num_envs, np.bool_), False
+    with torch_threads(1):  # on batches this small, more threads only wait for each other
+        while not ended:
+            masks = envs.action_masks()
+            actions, state = player.act(observations, state, first, masks)
+            following, rewards, dones, cuts, infos = envs.step(actions)
+            yield Step(observations, actions, infos, following, dones, rewards, masks)
+            observations, first, ended = following, np.zeros_like(first), dones[0] or cuts[0]
+
+
+def placement(row: Any) -> Flags:
+    """A row's placement after a step, even if a VecEnv has reset it since."""
+    return np.asarray(row.cache if row.time else row.previous_cache)
+
+
+def play(start: Start) -> tuple[Flags, int]:
+    """The (rows, slots, N, S) placements at the end of each slot, and the steps taken."""
+    rows, caches, slot, steps = start.envs.envs, {}, 0, 0
+    for _ in episode(start):
+        if (now := rows[0].slot) != slot:
+            caches[slot], slot = list(map(placement, rows)), now
+        steps += 1
+    if rows[0].time or not caches:  # or else the reset has ended the last slot
+        caches[slot] = list(map(placement, rows))
+    return np.stack(list(caches.values()), axis=1), steps
