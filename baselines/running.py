@@ -114,7 +114,8 @@ def demonstrations(
     agent, rules = as_policy(policy)._on_id(env_id, options)._suited_to(example)
     if rules.get("team") or getattr(agent, "make_env", None):
         raise InputError("demonstrations are played turn by turn and with no wrappers")
-    envs: Any = gymnasium.make_vec(env_id, integer("episodes", episodes, 1), **rules | options)
+    rules.update(options)
+    envs: Any = gymnasium.make_vec(env_id, integer("episodes", episodes, 1), **rules)
     if envs.single_observation_space.shape is None:
         raise InputError('demonstrations are arrays, so they need observation="flat" or "ranked"')
     start = Start(envs, agent._player(envs, seed), envs.reset(seed=seed)[0])

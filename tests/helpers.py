@@ -60,6 +60,8 @@ def all_placements(scenario):
 def legal_action(env, rng):
     """A random action from the mask; a MultiBinary one may still be too large."""
     mask = env.unwrapped.action_masks()
+    if env.action_space.dtype == np.float32:
+        return rng.uniform(-1, 1, env.action_space.shape).astype(np.float32)
     if env.action_space.shape:
         return (mask[1::2] & (rng.random(len(mask) // 2) < 0.1)).astype(np.int8)
     return int(rng.choice(np.flatnonzero(mask)))

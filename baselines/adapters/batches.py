@@ -26,7 +26,7 @@ class TeamBatch:
         self.envs, self.play = [team.unwrapped.single], team.unwrapped.play
 
     def _stacked(self, seen: Mapping[str, Any]) -> Any:
-        batch = create_empty_array(self.observation_space, self.num_envs)
+        batch: Any = create_empty_array(self.observation_space, self.num_envs)
         return concatenate(self.observation_space, [seen[agent] for agent in self.agents], batch)
 
     def reset(self, seed: int | None) -> tuple[Any, Any]:

@@ -19,7 +19,7 @@ def guess_play(model: Any) -> dict[str, Any]:
     if isinstance(seen, spaces.Dict) and set(seen) == {"observation", "action_mask"}:
         play["mask"], seen = "observation", seen["observation"]
     if is_graph(seen):
-        play |= {"observation": "graph", "max_links": seen["links"].shape[-1] // 2}
+        play |= {"observation": "graph", "max_links": spaces.flatdim(seen["links"]) // 4}
     elif isinstance(seen, spaces.Dict):
         play["observation"] = "full"
     elif seen.shape == (len(RANKED_FEATURES),) or (play["history"] and _is_menu(actions)):

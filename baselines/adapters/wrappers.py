@@ -131,7 +131,7 @@ def _changes(wrapper: Any, what: str) -> bool:
         space = copy.deepcopy(getattr(source, f"{what}_space"))
         space.seed(0)
         pairs = ((transform(copy.deepcopy(x)), x) for x in [space.sample() for _ in range(8)])
-        return not all(data_equivalence(*map(np.asarray, pair), exact=True) for pair in pairs)
+        return not all(data_equivalence(np.asarray(a), np.asarray(b), True) for a, b in pairs)
     except Exception:  # it needs more than the value, so it is no identity
         return True
 
@@ -204,9 +204,8 @@ def check_alone(model: Any, play: Mapping[str, Any]) -> None:
         )
     _check_observations(model, play)
     _check_normalising(model, model.get_env(), play)
-    if model.get_env() is None and (
-        bool(play_of(model.observation_space)) != bool(play_of(model.action_space))
-    ):
+    records = [play_of(space) for space in (model.observation_space, model.action_space)]
+    if model.get_env() is None and records.count(None) == 1:
         warnings.warn(
             "a wrapper made new spaces for the model, and it is scored without that wrapper; if it "
             f"changed observations or actions, {_ADVICE}",

@@ -22,7 +22,7 @@ def command(
     """Train the policy generalist on a wide mix of networks. It takes over an hour."""
     from baselines.agents.generalist.training import STEPS, new_network, train
     from baselines.agents.pretrained import save_weights
-    from baselines.episodes import torch_threads
+    from baselines.rollout import torch_threads
 
     common.check_output(out, force)
     total = STEPS if steps is None else integer("steps", steps, 1)

@@ -9,7 +9,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from baselines.cli import common
-from baselines.policies.catalogue import read_pairs
+from baselines.registry import read_pairs
 from mec_env import InputError
 
 Text = str | None

@@ -211,7 +211,7 @@ def run_on(
     return scores
 
 
-def compare(
+def compare(  # type: ignore[misc]  # `split` is the generator's option too
     policies: Any,
     suite: str | None = None,
     *,

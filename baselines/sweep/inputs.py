@@ -143,6 +143,6 @@ def users_id(env_id: str) -> bytes | None:
         return None
     spec = gymnasium.spec(env_id)
     if isinstance(spec.entry_point, str):
-        maker = gymnasium.envs.registration.load_env_creator(spec.entry_point)
+        maker: Any = gymnasium.envs.registration.load_env_creator(spec.entry_point)
         spec = dataclasses.replace(spec, entry_point=maker)
     return _pickled(spec, [])

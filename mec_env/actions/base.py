@@ -105,7 +105,7 @@ class Action(abc.ABC):
             InputError: If these actions cannot express every set, as is assumed by default.
         """
         raise InputError(
-            "this policy chooses among all sets, and these actions offer only some; use "
+            "this policy chooses among all sets, and this menu offers only some; use "
             "baselines.solve or compare, or the same instances in the flat view"
         )
 

@@ -56,13 +56,14 @@ class _Team:
         self._state.add_history(settings.history)
         plain: dict[str, Any] = {"history": settings.history} if example.online else {}
         plain["action"] = "discrete" if self._action.lists_sets else "multibinary"
-        self.single = EdgeCacheEnv(**options | plain | {"observation": "flat", "mask": None})
+        plain |= {"observation": "flat", "mask": None}
+        self.single = EdgeCacheEnv(**options | plain)
         self.render_mode = render_mode
         names = getattr(example, "node_names", [f"n{node}" for node in range(nodes)])
         self.possible_agents, self.agents = list(names), list[str]()
         self.action_spaces = {agent: self._action.make_space() for agent in names}
         self._mask = (settings.mask or "observation") if self._action.has_masks else None
-        self.observation_spaces: dict[str, Any] = {
+        self.observation_spaces = {
             agent: observation_space(self._view, self._action, self._mask) for agent in names
         }
         self.play = settings.play | {"team": self._form, "mask": self._mask}
@@ -70,7 +71,7 @@ class _Team:
         for agent, seen in self.observation_spaces.items():
             record_play(self.play, seen, self.action_spaces[agent])
             if self._mask == "observation":  # a model may be given this part alone
-                record_play(self.play | {"mask": "info"}, seen["observation"])
+                record_play(self.play | {"mask": "info"}, seen["observation"])  # type: ignore[index]
         self._copies, self._process, self._branch = 0, os.getpid(), list[int]()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -130,7 +131,7 @@ class _Team:
 
     def _begin(self, seed: int | None, options: Mapping[str, Any] | None) -> dict[str, Any]:
         if seed is None and self._branch:
-            stream = [self.single.np_random.integers(2**63), *self._branch]
+            stream = [int(self.single.np_random.integers(2**63)), *self._branch]
             seed = int(np.random.default_rng(stream).integers(2**63))
         self._branch = []
         # PettingZoo's tests pass options of their own, so only "scenario" is read.

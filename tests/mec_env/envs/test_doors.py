@@ -160,7 +160,8 @@ def test_a_subclass_keeps_an_attribute_that_is_named_like_an_option():
             self.epsilon = 0.5
             super().__init__()
 
-    own, plain = Exploring(), mec_env.EdgeCacheEnv()
+    with pytest.warns(UserWarning, match=r"not the option epsilon.*self.configure\(epsilon="):
+        own, plain = Exploring(), mec_env.EdgeCacheEnv()
     plain.epsilon = 0.5
     own.set_wrapper_attr("epsilon", 0.25)
     for env in (own, plain):

@@ -1,7 +1,9 @@
+import pickle
 from importlib.metadata import version
 
 import numpy as np
 import pytest
+import supersuit
 from pettingzoo.test import api_test, parallel_api_test, parallel_seed_test, seed_test
 
 import mec_env
@@ -12,6 +14,9 @@ SETUPS = [
     ("EdgeCacheClusters-v0", {"order": "random", "rounds": 3}),
     ("EdgeCacheSmall-v0", {"action": "multibinary"}),
     ("EdgeCacheDynamic-v0", {"slots": 3}),
+    ("EdgeCacheSmall-v0", {"mask": "info"}),
+    ("EdgeCacheSmall-v0", {"action": "scores"}),
+    ("EdgeCacheContinuous-v0", {"mask": "info", "nodes": 4}),
 ]
 
 
@@ -55,3 +60,40 @@ def test_a_parallel_step_is_rewarded_by_the_joint_placement():
     loading = scenario.loading_price * (cache @ scenario.service_storage_gb).sum()
     cost = mec_env.schedule(scenario.at(0), cache).objective + loading
     assert list(rewards.values()) == pytest.approx([-cost] * 12)
+
+
+@pytest.mark.parametrize("make", [mec_env.parallel_env, mec_env.aec_env])
+def test_masks_in_the_info_are_those_of_the_observations(make):
+    plain, usual = (make(mask=mask, node_storage_gb=(30, 150)) for mask in ("info", None))
+    starts = [team.reset(seed=0) for team in (plain, usual)]
+    for agent in plain.agents:
+        if starts[0] is None:
+            seen, info, both = plain.observe(agent), plain.infos[agent], usual.observe(agent)
+        else:
+            seen, info, both = starts[0][0][agent], starts[0][1][agent], starts[1][0][agent]
+        np.testing.assert_equal({"observation": seen, "action_mask": info["action_mask"]}, both)
+
+
+@pytest.mark.parametrize("processes", [0, pytest.param(2, marks=pytest.mark.slow)])
+def test_supersuits_copies_play_other_instances_after_a_seeded_reset(processes):
+    def first_observations():
+        team = mec_env.parallel_env("EdgeCacheSmall-v0", mask="info")
+        team.reset(seed=0)
+        agents = supersuit.pettingzoo_env_to_vec_env_v1(supersuit.frame_stack_v2(team, 2))
+        copies = supersuit.concat_vec_envs_v1(agents, 4, processes)
+        try:
+            return copies.reset()[0].reshape(4, -1)
+        finally:
+            copies.close()
+
+    seen = first_observations()
+    assert len(np.unique(seen, axis=0)) == 4
+    assert processes or np.array_equal(seen, first_observations())
+
+
+def test_a_checkpoint_of_a_team_goes_on_as_the_team_does():
+    team = mec_env.parallel_env("EdgeCacheSmall-v0")
+    team.reset(seed=0)
+    for _ in range(2):
+        twin = pickle.loads(pickle.dumps(team))
+        np.testing.assert_equal(twin.reset(), team.reset())
