@@ -1,60 +1,109 @@
-"""Time `mec-env import` on request logs, and write the table in docs/importing.md.
+"""Time the import of each form of trace at two sizes, and write the table in docs/importing.md.
 
 python -m experiments.import_speed
 """
 
 from __future__ import annotations
 
-import gzip
-import shutil
+import functools
 import tempfile
+import time
+import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from experiments.publish import machine, put_table
 from experiments.timing import fresh_process
+from mec_env.importing import import_scenario
+
+SIZES = 100_000, 1_000_000
+Arguments = dict[str, Any]  # of `import_scenario`
 
 
-def write_log(path: Path, rows: int) -> None:
+def log(rows: int, form: str = "") -> pd.DataFrame:
     """A day of requests at 100 nodes for 32 services, with ISO times to the millisecond."""
     rng = np.random.default_rng(0)
-    milliseconds = np.sort(rng.integers(86_400_000, size=rows)).astype("timedelta64[ms]")
-    with path.open("w") as log:
-        log.write("timestamp,node,service\n")
-        for part in np.array_split(milliseconds, rows // 100_000):
-            times = np.datetime_as_string(np.datetime64("2026-01-01") + part).tolist()
-            cells = zip(
-                times, *(rng.integers(n, size=len(part)).tolist() for n in (100, 32)), strict=True
-            )
-            log.writelines(f"{when}Z,site-{node},app-{service}\n" for when, node, service in cells)
+    times = np.datetime64("2026-01-13", "ms") + np.sort(rng.integers(86_400_000, size=rows))
+    texts = pd.Index(times).strftime(form) if form else np.datetime_as_string(times, timezone="UTC")
+    nodes, services = (pd.Series(rng.integers(count, size=rows)).astype(str) for count in (100, 32))
+    return pd.DataFrame({"timestamp": texts, "node": "site-" + nodes, "service": "app-" + services})
 
 
-def measure(rows: int, packed: bool) -> list[str]:
-    """One line of the table."""
+def csv(folder: Path, rows: int, name: str = "log.csv", form: str = "", **more: int) -> Arguments:
+    """A log, perhaps compressed, in a local form of time, or with more columns."""
+    log(rows, form).assign(**more).to_csv(folder / name, index=False)
+    return {"trace": folder / name}
+
+
+def json_lines(folder: Path, rows: int) -> Arguments:
+    """A log with an object on each line."""
+    log(rows).to_json(folder / "log.jsonl", orient="records", lines=True)
+    return {"trace": folder / "log.jsonl"}
+
+
+def periods(folder: Path, rows: int) -> Arguments:
+    """Counts of 100 services by the minute."""
+    minutes = pd.period_range("2026-01-13", periods=rows // 100, freq="min").repeat(100)
+    counts = pd.DataFrame({"time": minutes, "service": np.arange(rows) % 100, "count": 1})
+    counts.to_parquet(folder / "counts.parquet")
+    return {"trace": folder / "counts.parquet"}
+
+
+def services(folder: Path, rows: int) -> Arguments:
+    """Rates in a file with no header for each of 8 services, and a tenth of the steps empty."""
+    rng, steps = np.random.default_rng(0), np.arange(rows // 8)
+    for service in range(8):
+        rates = pd.Series(rng.random(len(steps)) * (steps % 10 > 0), 600 * steps)
+        rates.to_csv(folder / f"{service}.csv", header=False)
+    return {"trace": folder, "columns": {"time": 1, "rate": 2}, "fill_gaps": True}
+
+
+def parts(folder: Path, rows: int) -> Arguments:
+    """A log in files of 1,000 rows."""
+    for number, part in log(rows).groupby(np.arange(rows) // 1000):
+        part.to_csv(folder / f"{number}.csv", index=False)
+    return {"trace": folder}
+
+
+FORMS: dict[str, Callable[[Path, int], Arguments]] = {
+    "A log": csv,
+    "A log in gzip": functools.partial(csv, name="log.csv.gz"),
+    "A log with AM and PM": functools.partial(csv, form="%d %b %Y %I:%M:%S.%f %p"),
+    "A log with a column of numbers": functools.partial(csv, size=512),
+    "A log in JSON lines": json_lines,
+    "A log in files of 1,000 rows": parts,
+    "Counts in Parquet, by periods": periods,
+    "Rates in 8 files, with gaps filled": services,
+}
+
+
+def cpu_seconds(write: Callable[[Path, int], Arguments], rows: int) -> float:
+    """Of the import alone."""
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        arguments, began = write(Path(folder), rows), time.process_time()
+        import_scenario(**arguments)
+        return time.process_time() - began
+
+
+def peak_megabytes(rows: int) -> float:
+    """Of a new process that imports a log."""
     with tempfile.TemporaryDirectory() as folder:
-        write_log(log := Path(folder, "log.csv"), rows)
-        if packed:
-            with log.open("rb") as plain, gzip.open(log := Path(folder, "log.gz"), "wb", 6) as out:
-                shutil.copyfileobj(plain, out)
-        arguments = ["import", "--trace", str(log), "--out", str(Path(folder, "scenario.json"))]
-        seconds, peak = fresh_process(
-            f"from baselines.cli import app; app({arguments}, standalone_mode=False)"
-        )
-        return [
-            f"{rows:,}",
-            f"{log.stat().st_size / 1e6:.0f} MB" + ", gzip" * packed,
-            f"{seconds:.1f} s",
-            f"{peak:.0f} MB",
-        ]
+        path = str(csv(Path(folder), rows)["trace"])
+        code = f"import mec_env.importing as i; i.import_scenario(trace={path!r})"
+        return fresh_process(code, PYTHONWARNINGS="ignore")[1]
 
 
 if __name__ == "__main__":
-    lines = [measure(10**6, False), measure(10**6, True), measure(10**7, False)]
-    put_table(
-        "docs/importing.md",
-        "import",
-        ["Rows", "File", "Time", "Peak memory"],
-        lines,
-        f"{machine()}.",
-    )
+    lines = []
+    for name, write in FORMS.items():
+        _, small, large = (
+            cpu_seconds(write, rows) for rows in (1000, *SIZES)
+        )  # the first warms up
+        lines.append([name, f"{small:.2f} s", f"{large:.1f} s", f"{large / small:.1f}"])
+    header = ["Trace", *(f"{rows:,} rows" for rows in SIZES), "Ratio"]
+    note = f"CPU time. The larger log needs {peak_megabytes(SIZES[1]):.0f} MB at most. {machine()}."
+    put_table("docs/importing.md", "import", header, lines, note)

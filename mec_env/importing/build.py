@@ -11,8 +11,8 @@ import numpy as np
 
 from mec_env.checks import InputError, choice, integer, known_keys, number
 from mec_env.files import PathLike
-from mec_env.importing import diagnostics, places
-from mec_env.importing.assembly import ScenarioBuilder, Selection
+from mec_env.importing import places
+from mec_env.importing.assembly import ScenarioBuilder, Selection, link_warnings, load_warnings
 from mec_env.importing.names import NAMES, UNITS, simplified
 from mec_env.importing.reading import Progress, ReadContext
 from mec_env.importing.topology import read_topology, with_sites
@@ -213,8 +213,8 @@ def import_scenario(
     points = builder.link_within(number("radius", RADIUS_M if radius_m is None else radius_m))
     scenario = builder.build(services, weights, integer("seed", seed), **options)
     rate = options.get("arrival_rate", None if requests else ScenarioGenerator.arrival_rate)
-    context.warnings += diagnostics.link_warnings(scenario, points)
-    context.warnings += diagnostics.load_warnings(scenario, rate)
+    context.warnings += link_warnings(scenario, points)
+    context.warnings += load_warnings(scenario, rate)
     for text in context.warnings:
         warnings.warn(printable(text), stacklevel=2)
     return Imported(scenario, context.notes + [f"Warning: {text}" for text in context.warnings])

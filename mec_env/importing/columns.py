@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterable
 from mec_env.checks import InputError
 from mec_env.importing import names
 from mec_env.importing.headers import Header
-from mec_env.importing.names import NAMES, NUMBER, shows_time, simplified
+from mec_env.importing.names import NAMES, NUMBER, has_word, shows_time, simplified
 from mec_env.importing.reading import ReadContext, column_flag, listed
 from mec_env.scenario.fields import NODE_COLUMNS
 
@@ -136,9 +136,9 @@ def trace_schema(
             del roles["app"]
     elif timed and schema.across is None:
         _names_across(schema, context.service_columns, nodes)
+    if several and not context.one_service and schema.across != "service":
+        roles.setdefault("service", FILE_COLUMN)
     served = "service" in roles or context.one_service or schema.across in ("service", "node")
-    if several and not served:
-        roles["service"], served = FILE_COLUMN, True
     schema.holds_rates = "rate" in roles or context.rate_unit is not None
     schema.lacks = ("service",) * (not served) + ("time",) * (not timed)
     return schema
@@ -224,7 +224,7 @@ def _holds_counts(header: Header, column: int) -> bool:
     """Whether a column has whole numbers, but for a few cells that the reader will name."""
     marked = header.share(column, lambda cell: _WHOLE.fullmatch(cell) or not NUMBER.fullmatch(cell))
     whole = marked == 1 and header.share(column, _WHOLE.fullmatch) > 0.5
-    return whole and not names.is_measure(header.names[column])
+    return whole and not has_word(header.names[column], names.MEASURES)
 
 
 def _names_across(schema: Schema, asked: bool, nodes: Collection[str]) -> None:
@@ -233,7 +233,7 @@ def _names_across(schema: Schema, asked: bool, nodes: Collection[str]) -> None:
     known = set(map(simplified, nodes))
     columns = [i for i in schema.free if header.keys[i] in known or not _is_total(header.names[i])]
     if not asked:
-        columns = [index for index in columns if not header.is_timed(index)]
+        columns = [index for index in columns if not is_timed(header, index)]
         plain = (_holds_counts(header, index) for index in columns)
         if len(columns) < 2 or not schema.is_log or not all(plain):
             return
@@ -241,6 +241,11 @@ def _names_across(schema: Schema, asked: bool, nodes: Collection[str]) -> None:
     at_nodes = "node" not in schema.roles and 2 * met >= len(columns)  # the others are refused
     if columns:
         schema.across, schema.counts = "node" if at_nodes and not asked else "service", columns
+
+
+def is_timed(header: Header, column: int) -> bool:
+    """Whether a column's cells, or else its name, suggest a time."""
+    return header.holds(column, shows_time) or has_word(header.names[column], names.TIME_WORDS)
 
 
 def time_role(header: Header, column: int) -> str:
@@ -256,14 +261,14 @@ def refusal(schema: Schema) -> str:
     """What a header lacks, and flags that may supply it, going by what the other columns hold."""
     header, free = schema.header, schema.free
     times = [i for i, name in enumerate(header.names) if not name or i in free]
-    times = [i for i in times if header.is_timed(i)]
+    times = [i for i in times if is_timed(header, i)]
     numbers = [i for i in free if i not in times and header.share(i, NUMBER.fullmatch) >= 0.5]
     texts = [i for i in free if i not in times + numbers]
     has = f"row {header.row} {'is data,' if header.is_data else 'has'} {listed(header.names)}"
     if schema.lacks == ("service",) and not header.is_data:
         ways = ["--one-service if all of it is for one service"]
         ids = [i for i in numbers if "id" in names.words(header.names[i])]
-        counts = [i for i in numbers if not names.is_measure(header.names[i])]
+        counts = [i for i in numbers if not has_word(header.names[i], names.MEASURES)]
         for index in (texts + ids + counts)[:1]:
             ways += [f"{column_flag('service', header.spelt(index))} if that column names it"]
         for index in (schema.counts * schema.has(TIME_ROLES) + counts)[:1]:

@@ -8,7 +8,7 @@ import statistics
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from mec_env.importing.names import NAMES, NUMBER, cleaned, names_time, shows_time, simplified
+from mec_env.importing.names import NAMES, NUMBER, cleaned, shows_time, simplified
 
 Rows = list[list[str]]
 FIRST_ROWS = 70
@@ -55,10 +55,6 @@ class Header:
         rows = (row for row in self.sample if row[column:] and row != self.names)
         passed = [bool(test(row[column])) for row in rows if row[column]]
         return sum(passed) / max(len(passed), 1)
-
-    def is_timed(self, column: int) -> bool:
-        """Whether a column's cells, or else its name, suggest a time."""
-        return self.holds(column, shows_time) or names_time(self.names[column])
 
     def spelt(self, column: int) -> str:
         """A column as --column takes it: by its position if the others are, or else by name."""

@@ -51,12 +51,12 @@ UNIT_WORDS |= dict.fromkeys(("second", "seconds", "sec", "secs"), "s")
 UNIT_WORDS |= dict.fromkeys(("minute", "minutes"), "min")
 UNIT_WORDS |= dict.fromkeys(("hour", "hours", "hr"), "h")
 # Words in a name that never give a role. They keep a column from being taken for a service's.
-_TIME_WORDS = (
+TIME_WORDS = (
     "hour hours hr hh minute minutes second seconds sec secs date day days d dt datum weekday dow "
     "time timestamp datetime ts epoch at millisecond slot timeslot interval period step week month "
     "quarter year timezone tz offset"
 )
-_MEASURES = (
+MEASURES = (  # properties of a request
     "token tokens input output byte bytes kb mb size length latency duration delay ms id index "
     "unnamed status code port cpu gpu mem memory price cost rating user client min max mean avg"
 )
@@ -84,16 +84,10 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
-def is_measure(name: str) -> bool:
-    """Whether a name is that of some property of a request, and so not of a service or a count."""
-    named = not set(words(name)).isdisjoint(_MEASURES.split())
-    return named or simplified(name).endswith(("tokens", "bytes"))
-
-
-def names_time(name: str) -> bool:
-    """Whether a name has a word of time in it."""
-    named = not set(words(name)).isdisjoint(_TIME_WORDS.split())
-    return named or simplified(name).endswith(("time", "timestamp"))
+def has_word(name: str, known: str) -> bool:
+    """Whether a name has one of some words in it, or ends in a long one, as `numtokens` does."""
+    endings = tuple({"tokens", "bytes", "time", "timestamp"} & set(known.split()))
+    return not set(words(name)).isdisjoint(known.split()) or simplified(name).endswith(endings)
 
 
 def shows_time(text: str) -> bool:

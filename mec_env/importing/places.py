@@ -200,12 +200,10 @@ def read_users(path: PathLike, network: Network | None, context: ReadContext) ->
         raise InputError(f"{path}: users and nodes must both be in degrees, or both in metres")
     weighted, nearest = "weight" in chunk.table.schema.roles, NearestNode(network)
     if not weighted and (amounts := chunk.unused_amounts()):
-        weight, ignore = (
-            column_flag(role, [*amounts.values()][-1]) for role in ("weight", "ignore")
-        )
+        last = amounts[list(amounts)[-1]]
         chunk.table.warn(
-            f"each row was read as one user, and the numbers under {listed(list(amounts))} are not "
-            f"used; give {weight} if that counts users, or {ignore}"
+            f"the numbers under {listed(list(amounts))} are not used; give "
+            f"{column_flag('weight', last)} if that counts users, or {column_flag('ignore', last)}"
         )
     weights = numbers_of(chunk.cells("weight")) if weighted else np.ones(len(points))
     totals = np.bincount(nearest.spots(points, chunk.rows), weights)

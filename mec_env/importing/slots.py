@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,24 +47,16 @@ class Requests:
         )
 
 
-class Steps(NamedTuple):
-    """Steps of time from `origin`: those of the counts, or for single requests the slots."""
-
-    origin: float
-    total: int
-    seconds: float
-    slot_seconds: float
-    exact: bool  # every time is the beginning of a step
-
-
-def interval_of(table: TableFile, seconds: Floats, step: float | None) -> float:
-    """The seconds between counts, or 0 for a log. `step` is the unit of an hour beside a day."""
+def interval_of(table: TableFile, times: Times, kept: Flags) -> float:
+    """The seconds between the counts of the kept rows, or 0 for a log."""
+    if len(times.offsets) > 1:
+        return float(times.offsets[1] - times.offsets[0])
     if log := table.schema.is_log:
         table.note("there is no column of counts, so each row is one request")
-    steps = np.round((seconds - seconds.min()) * 1e3).astype(np.int64)
+    steps = np.round((times.seconds[kept] - times.seconds[kept].min()) * 1e3).astype(np.int64)
     interval = float(np.gcd.reduce(steps)) / 1e3
-    if step is not None:  # an hour's count is not a day's, though each day may have only one
-        interval = math.gcd(round(interval * 1e3), round(DAY * 1e3)) / 1e3 % DAY or step
+    if times.step is not None:  # an hour's count is not a day's, though each day may have only one
+        interval = math.gcd(round(interval * 1e3), round(DAY * 1e3)) / 1e3 % DAY or times.step
     if log and (interval % 60 or interval > DAY):
         interval = 0.0  # a log has an interval only if its times were rounded to minutes or more
     if interval > 1:
@@ -72,54 +64,52 @@ def interval_of(table: TableFile, seconds: Floats, step: float | None) -> float:
     return interval
 
 
-def steps_of(
-    table: TableFile, times: Times, offsets: Floats, kept: Flags, interval: float
-) -> Steps:
+def in_slots(
+    table: TableFile, requests: Requests, times: Times, kept: Flags, interval: float
+) -> Requests:
     """Counts fill whole slots from their first time on; single requests go by the clock."""
-    seconds = times.seconds[:, None] + offsets
+    context, seconds = table.context, times.seconds[:, None] + times.offsets
     first, last = seconds.min(where=kept, initial=np.inf), seconds.max(where=kept, initial=-np.inf)
-    if interval <= (0 if table.schema.holds_rates else 1):
-        slot = table.context.slot or SLOT_SECONDS
+    if stepped := interval > (0 if table.schema.holds_rates else 1):
+        slot, step = context.slot or interval * math.ceil(SLOT_SECONDS / interval), interval
+        origin = first - step / 2  # so that no rounding error changes a step
+    else:
+        slot = step = context.slot or SLOT_SECONDS
         origin = times.zero + (first - times.zero) // slot * slot
-        return Steps(origin, int((last - origin) // slot) + 1, slot, slot, False)
-    slot = table.context.slot or interval * math.ceil(SLOT_SECONDS / interval)
-    if not math.isclose(slot / interval, round(slot / interval)):
+    steps, per_slot = int((last - origin) // step) + 1, round(slot / step)
+    if not math.isclose(slot / step, per_slot):
         raise InputError(
-            f"{table.file}: counts come every {interval:g} s; give a multiple of that, "
-            f"such as --slot {interval * math.ceil(slot / interval):.10g}"
+            f"{table.file}: counts come every {step:g} s; give a multiple of that, "
+            f"such as --slot {step * math.ceil(slot / step):.10g}"
         )
-    return Steps(first, round((last - first) / interval) + 1, interval, slot, True)
-
-
-def in_slots(table: TableFile, requests: Requests, steps: Steps) -> Requests:
-    """The requests by slot. Steps in which every series is 0 get a warning, or are filled."""
-    context, per_slot = table.context, round(steps.slot_seconds / steps.seconds)
-    shift = steps.seconds / 2 * steps.exact  # so that no rounding error changes a step
-    step = ((requests.time - steps.origin + shift) // steps.seconds).astype(np.int64)
-    requests.slots = math.ceil(steps.total / per_slot)
-    requests.time, requests.slot_seconds = step, steps.slot_seconds
-    busy, rows = np.unique(step[requests.count > 0], return_counts=True)
-    if 0 < len(busy) < steps.total:
-        empty = f"{steps.total - len(busy):,} of {steps.total:,}"
-        found = f"every series is 0 in {empty} steps of {steps.seconds:g} s"
-        if context.fill_gaps and steps.total <= MAX_TRACE_VALUES:
-            context.note(f"{found}, which were filled by linear interpolation")
-            requests = _interpolated(requests, busy, steps.total)
-        elif context.fill_gaps or not table.schema.is_log or np.median(rows) >= _BUSY:
-            context.warn(f"{found}; if those are gaps in the record, give --fill-gaps")
+    requests.time = ((requests.time - origin) // step).astype(np.int64)
+    requests = _without_gaps(table, requests, steps, step)
     requests.time //= per_slot
+    requests.slots, requests.slot_seconds = math.ceil(steps / per_slot), slot
     if table.schema.holds_rates:  # a slot has the mean of its steps, even if it lacks some
-        unit, last = context.rate_unit or "s", steps.total % per_slot or per_slot
+        unit = context.rate_unit or "s"
         context.note(f"rates were read as requests per {unit}; --rate-unit changes that")
-        covered = np.where(requests.time == requests.slots - 1, last, per_slot)
-        requests.count = requests.count * (steps.slot_seconds / UNITS[unit] / covered)
-    if not steps.exact or steps.total % per_slot:
+        covered = np.minimum(per_slot, steps - per_slot * requests.time)
+        requests.count = requests.count * (slot / UNITS[unit] / covered)
+    if not stepped or steps % per_slot:
         context.note("the trace may cover its first and last slot only in part")
     return requests
 
 
-def _interpolated(requests: Requests, busy: NDArray[np.int64], steps: int) -> Requests:
-    """Each empty step gets shares of the busy steps on its two sides; at an end, of the nearest."""
+def _without_gaps(table: TableFile, requests: Requests, steps: int, seconds: float) -> Requests:
+    """Warn of the steps in which every series is 0, or if asked, fill them.
+
+    An empty step gets shares of the busy steps on its two sides; at an end, all of the nearest.
+    """
+    busy, sizes = np.unique(requests.time[requests.count > 0], return_counts=True)
+    if len(busy) in (0, steps):
+        return requests
+    found = f"every series is 0 in {steps - len(busy):,} of {steps:,} steps of {seconds:g} s"
+    if not table.context.fill_gaps or steps > MAX_TRACE_VALUES:
+        if not table.schema.is_log or np.median(sizes) >= _BUSY:
+            table.context.warn(f"{found}; if those are gaps in the record, give --fill-gaps")
+        return requests
+    table.context.note(f"{found}, which were filled by linear interpolation")
     empty, rows = np.setdiff1d(np.arange(steps), busy), np.arange(len(requests.time))
     place = np.interp(empty, busy, np.arange(len(busy)))
     before, after = busy[np.floor(place).astype(int)], busy[np.ceil(place).astype(int)]
@@ -131,12 +121,12 @@ def _interpolated(requests: Requests, busy: NDArray[np.int64], steps: int) -> Re
     return dataclasses.replace(filled, time=taken.row.astype(np.int64), filled=len(empty))
 
 
-def within_span(table: TableFile, times: Times, offsets: Floats, origins: Origins) -> Flags:
+def within_span(table: TableFile, times: Times, origins: Origins) -> Flags:
     """(rows, offsets): which times are from --start on and before --end."""
     context = table.context
     start = _limit("--start", context.start, times, -math.inf)
     end = _limit("--end", context.end, times, math.inf)
-    seconds = times.seconds[:, None] + offsets
+    seconds = times.seconds[:, None] + times.offsets
     kept: Flags = (seconds >= start) & (seconds < end)
     if not kept.any():
         first, last = (_written(end, times) for end in (seconds.min(), seconds.max()))
@@ -144,10 +134,10 @@ def within_span(table: TableFile, times: Times, offsets: Floats, origins: Origin
             f"{table.file}: no time is within --start and --end; they run from {first} to {last}"
         )
     if not kept.all():
-        what = "counts" if len(offsets) > 1 else "rows"
+        what = "counts" if len(times.offsets) > 1 else "rows"
         context.note(f"{np.sum(~kept):,} {what} outside the span were dropped")
     del seconds
-    _check_strays(table, times, np.any(kept, axis=1), offsets, origins)
+    _check_strays(table, times, np.any(kept, axis=1), origins)
     return kept
 
 
@@ -172,11 +162,9 @@ def _written(seconds: float, times: Times) -> str:
     return f"{seconds / (times.unit or 1.0):.15g}"
 
 
-def _check_strays(
-    table: TableFile, times: Times, kept: Flags, offsets: Floats, origins: Origins
-) -> None:
+def _check_strays(table: TableFile, times: Times, kept: Flags, origins: Origins) -> None:
     """Stop at a few rows that a long gap parts from the rest. After a shorter gap, warn."""
-    seconds, ordered = times.seconds, np.sort(times.seconds[kept])
+    seconds, offsets, ordered = times.seconds, times.offsets, np.sort(times.seconds[kept])
     width, count = offsets[-1] - offsets[0], len(ordered)
     few = max(count // 10, min(3, count // 3))
     # How many rows at an end; a gap of how many times the rest's span, and at least how long.

@@ -54,8 +54,8 @@ _ASIDE = re.compile(
 )
 _MOST_LAYERS = 4
 _CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp932 gb18030 cp949 big5 cp850 mac_roman"
-_JSON_RECORDS = re.compile(r"""[\s\[]*\{\s*["'}]""")
-_BETWEEN_RECORDS = re.compile(r"[\s,\[\]\ufeff\x1a]*")
+_BETWEEN_RECORDS = re.compile(r"([\s,\[\]\ufeff\x1a]+|(#|//|```).*)*+")
+_JSON_RECORDS = re.compile(_BETWEEN_RECORDS.pattern + r"""\{\s*["'}]""")
 _BATCH_CELLS = 100_000
 
 
@@ -104,7 +104,7 @@ class TextSource:
 
     def _head(self) -> bytes:
         with self.text.open("rb") as stream:
-            return stream.read(265)
+            return stream.read(4096)
 
     def _kind(self) -> str | None:
         head = self._head()
@@ -222,9 +222,7 @@ class TextSource:
         western = [match for match in found if "cp1252" in match.could_be_from_charset]
         other = found and not (western and western[0].chaos <= found[0].chaos + 0.05)
         guess = found[0].encoding if other else "cp1252"
-        self._context.note(
-            f"{self.path.name} is not UTF-8 and was read as {guess}; --encoding changes that"
-        )
+        self._context.note(f"{self.path.name} was read as {guess}; --encoding changes that")
         return guess
 
 
@@ -245,8 +243,7 @@ def _streams(raw: IO[bytes], new: Any) -> Iterator[bytes]:
 
 def _pieces(stream: Any) -> Iterator[bytes]:
     with stream:
-        while piece := stream.read(2**20):
-            yield piece
+        yield from iter(lambda: stream.read(2**20), b"")
 
 
 def _parquet(raw: IO[bytes], decimal: str, check_size: Callable[[int], None]) -> Iterator[bytes]:

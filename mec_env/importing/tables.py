@@ -33,6 +33,7 @@ _FILL_IN = "fill it in, or remove the row"
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _BARE = re.compile(r"[-+.0-9eE]*")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[., '])\d{3}((?P=mark)\d{3})*(?P<rest>[.,]\d+)?")
+_MARK = re.compile(r"[.,'\s\u2019]")
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _SIGNS = _FULL_WIDTH | str.maketrans(
     {"\N{MINUS SIGN}": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'", "°": ""}
@@ -96,9 +97,8 @@ def read_number(text: str, decimal: str, certain: bool, grouping: bool) -> float
 
 def may_be_grouped(cells: Cells) -> bool:
     """Whether a column has marks, and each of them could stand between thousands."""
-    joined = "".join(cells.texts)
-    marked = (text for text in cells.texts if "." in text or "," in text)
-    return ("." in joined or "," in joined) and all(map(_GROUPED.fullmatch, marked))
+    marked = (text.translate(_SIGNS) for text in cells.texts if _MARK.search(text))
+    return bool(_MARK.search("".join(cells.texts))) and all(map(_GROUPED.fullmatch, marked))
 
 
 def numbers_of(

@@ -27,6 +27,7 @@ class Times(NamedTuple):
     unit: float | None = None
     zero: float = 0.0  # slots of single requests are counted from here
     step: float | None = None  # the unit of an hour or a minute that stands beside a day
+    offsets: Floats = np.zeros(1)  # what each column of a wide table adds, in rising order
 
 
 class TimeColumns:
@@ -62,11 +63,8 @@ class TimeColumns:
         if not parsers:
             return Times(np.zeros(len(origins.row)))
         form = self._context.time_format
-        if (
-            form
-            and not self._table.schema.across
-            and not any(c.formatted for c in parsers.values())
-        ):
+        used = self._table.schema.across or any(parser.formatted for parser in parsers.values())
+        if form and not used:
             raise self._error(0, f"--time-format {form!r} fits no column of time; correct it")
         dated = (role for role, parser in parsers.items() if parser.dated)
         base = next(dated, None) or next((role for role in DAYS if role in parsers), None)
@@ -134,9 +132,7 @@ class TimeColumns:
             days, dated, unit = self._on_calendar(days / DAY), True, None
         elif not dated and 28 <= days.max() / DAY <= 31 and _widest_gap(days) > 20 * DAY:
             name = self._table.name_of(base)
-            self._table.warn(
-                f"{name!r} was read as days from a start; if they span two months, add a month"
-            )
+            self._table.warn(f"{name!r} has only days; if they span two months, add `month`")
         if within is None:
             return Times(days, dated, unit)
         lead = self._parsers[finer[0]]
@@ -244,16 +240,13 @@ class TimeColumns:
                     f"seems to cover it; if so, give {ignore}"
                 )
             elif parser.weekdays and "week" not in used:
-                self._table.warn(
-                    f"{name!r} was read as one week from Monday; for more, add a `week`"
-                )
+                self._table.warn(f"{name!r} was read as one week from Monday; for more, add `week`")
             elif parser.assumed:
                 unit = next(unit for unit, length in UNITS.items() if length == parser.unit)
                 self._table.note(f"times were read in {unit}; --time-unit changes that")
             elif simplified(name) == f"{role}s" and len(used) > 1 and role not in self._chosen:
-                self._table.warn(
-                    f"{name!r} was read as part of the time; for a duration, give {ignore}"
-                )
+                fix = f"for a count use {column_flag('count', name)}; for a duration, give {ignore}"
+                self._table.warn(f"{name!r} was read as part of the time; {fix}")
 
     def _conflict(self, index: int, role: str, how: str, largest: float = 0.0) -> InputError:
         fine, coarse = (self._table.name_of(r) for r in (next(iter(self._parsers)), role))
@@ -282,8 +275,8 @@ def _labels_days(seconds: Floats, labels: Floats) -> bool:
 
 def with_header_times(
     table: TableFile, header: Cells, times: Times, origins: Origins
-) -> tuple[Times, Floats, NDArray[np.intp]]:
-    """The rows' own times, what each column adds in rising order, and that order of the columns."""
+) -> tuple[Times, NDArray[np.intp]]:
+    """The rows' times with the offsets of the columns, and the order in which those rise."""
     schema, context = table.schema, table.context
     names = np.array(header.texts, object)[header.codes]
     own = [table.name_of(role) for role in TIME_ROLES if role in schema.roles]
@@ -303,17 +296,16 @@ def with_header_times(
     step = _step(table, offsets[order], names[order])
     table.note(f"each of {len(names):,} columns counts {step:g} s")
     if not own:
-        return form, offsets[order], order
+        return form._replace(offsets=offsets[order]), order
     starts = np.unique(times.seconds)
     gaps = np.diff(starts)
     for index in np.flatnonzero((gaps < step * len(names)) | (gaps % step > 0))[:1]:
         row = origins.where(int(np.argmax(times.seconds == starts[index + 1])))
         raise InputError(
-            f"{row}: by {own[0]}, "
-            f"it begins {gaps[index]:g} s after another row, which does not fit {len(names):,} "
-            f"columns of {step:g} s; correct it, or give {column_flag('ignore', own[0])}"
+            f"{row}: by {own[0]}, it is {gaps[index]:g} s after another, which does not fit "
+            f"{len(names):,} steps of {step:g} s; mend it, or give {column_flag('ignore', own[0])}"
         )
-    return times, offsets[order], order
+    return times._replace(offsets=offsets[order]), order
 
 
 def _step(table: TableFile, offsets: Floats, names: NDArray[np.object_]) -> float:

@@ -211,7 +211,7 @@ class TimeParser:
             texts = self._iso_texts(cells)
         elif self._formats[0] in _CLOCK_DIGITS:
             texts = [text.zfill(len(self._formats[0])) for text in texts]
-        elif not self.formatted:
+        elif not self.formatted and re.search("%[abp]", self._formats[0]):
             texts = _changed(texts, _as_local)
         for form in self._formats:
             dates = _parsed(texts, form)

@@ -1,10 +1,15 @@
-"""Reading a trace's files, of any shape, as counts of requests by slot, service and node."""
+"""Reading a trace's files, of any shape, as counts of requests by slot, service and node.
+
+The roles of the columns are checked against the rows. Counts and rates come at even times, once
+for each series: a service at a node. The rows of a log come at any time, and may repeat.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 import itertools
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
@@ -12,23 +17,14 @@ import pandas as pd
 
 from mec_env.checks import Floats, InputError
 from mec_env.files import PathLike
-from mec_env.importing import columns, slots, validation
+from mec_env.importing import slots, tables
+from mec_env.importing.columns import FILE_NAME, is_timed, refusal, time_role, trace_schema
+from mec_env.importing.names import HALF_DAY, NUMBER
 from mec_env.importing.places import NearestNode, Network, points_of
 from mec_env.importing.reading import ReadContext, column_flag, listed
 from mec_env.importing.slots import Requests
 from mec_env.importing.sources import files_in
-from mec_env.importing.tables import (
-    Cells,
-    Chunk,
-    Codes,
-    LabelEncoder,
-    Named,
-    Origins,
-    TableFile,
-    numbers_of,
-    only_used,
-    within_apps,
-)
+from mec_env.importing.tables import Cells, Chunk, Codes, LabelEncoder, Named, Origins, TableFile
 from mec_env.importing.timeline import TimeColumns, with_header_times
 
 
@@ -38,48 +34,49 @@ def read_trace(
     """The requests in files and folders. `users` says that another file tells where they arrive."""
     known = [] if network is None else network.names
     files, several = files_in(paths, context)
-    schema_of = functools.partial(columns.trace_schema, nodes=known, several=several)
-    tables = (TableFile(file, context, schema_of) for file in files)
-    table = next(tables)
+    schema_of = functools.partial(trace_schema, nodes=known, several=several)
+    parts = (TableFile(file, context, schema_of) for file in files)
+    table = next(parts)
     if context.rate_unit and table.schema.is_log:
         raise InputError(f"{table.file}: --rate-unit needs rates; give --column rate=NAME")
-    rows = _Rows(table, network, nearest := _nearest_for(table, network, users))
-    for part in itertools.chain([table], tables):
+    rows = _TraceRows(table, network, nearest := _nearest_for(table, network, users))
+    for part in itertools.chain([table], parts):
         rows.read(part)
     schema, across = table.schema, table.schema.across
     origins, (header, counts) = rows.origins(), rows.counts()
-    times, offsets, step = rows.times.combined(origins), np.zeros(1), 0.0
+    times = rows.times.combined(origins)
     if across == "time":
-        times, offsets, order = with_header_times(table, header, times, origins)
-        counts, step = counts[:, order], offsets[1] - offsets[0]
+        times, order = with_header_times(table, header, times, origins)
+        counts = counts[:, order]
     services = rows.named("service", header) or (np.zeros_like(origins.row), ["all"])
     if apps := rows.named("app", header):
-        services = within_apps(services, apps, table)
+        services = tables.within_apps(services, apps, table)
     nodes, amounts = rows.named("node", header), rows.amounts
     del rows  # with its second copy of every column
-    kept = slots.within_span(table, times, offsets, origins)
+
+    kept = slots.within_span(table, times, origins)
     some = np.any(kept, axis=1)
-    interval = step or slots.interval_of(table, times.seconds[some], times.step)
+    interval = slots.interval_of(table, times, some)
     series = np.zeros(len(some), np.int64)
     for role, named in (("service", services), ("node", nodes)):
         if named and role != across:
             series = series * (named[0].max() + 1) + named[0]
     keys = pd.DataFrame({"time": times.seconds, "series": series, "file": origins.file}, copy=False)
     if not schema.is_log:
-        validation.check_counts(table, keys[some], interval)
+        _check_counts(table, keys[some], interval)
     elif amounts:
-        validation.check_log(table, keys[some], interval, amounts)
-    validation.check_unused(table, known)
+        _check_log(table, keys[some], interval, amounts)
+    _check_unused(table, known)
     del keys, series
 
     whole = across is None and some.all()  # then a long log needs no copies
     row, column = (slice(None), 0) if whole else np.nonzero(kept & (counts > 0))
     if across != "service":
-        services = services if some.all() else only_used(services, services[0][some])
+        services = services if some.all() else tables.only_used(services, services[0][some])
     if nodes is not None and network is None and not some.all():
-        nodes = only_used(nodes, nodes[0][some])
+        nodes = tables.only_used(nodes, nodes[0][some])
     requests = Requests(
-        time=times.seconds[row] + offsets[column] if step else times.seconds[row],
+        time=times.seconds[row] + times.offsets[column if across == "time" else 0],
         service=services[0][column if across == "service" else row],
         node=None if nodes is None else nodes[0][column if across == "node" else row],
         count=counts[row, column],
@@ -87,9 +84,8 @@ def read_trace(
         nodes=[] if nodes is None else nodes[1],
     )
     if len(files) > 1:
-        validation.check_files(table, requests, origins.file[row], origins.paths)
-    steps = slots.steps_of(table, times, offsets, kept, interval)
-    requests = slots.in_slots(table, requests, steps)
+        _check_files(table, requests, origins.file[row], origins.paths)
+    requests = slots.in_slots(table, requests, times, kept, interval)
     if nearest is None or requests.node is None:
         return requests
     nearest.tell("requests", table)
@@ -97,7 +93,7 @@ def read_trace(
     return dataclasses.replace(requests.take(index, 1 / sharers), node=node)
 
 
-class _Rows:
+class _TraceRows:
     """What each row of a trace holds, gathered a chunk at a time from each of its files."""
 
     def __init__(
@@ -198,13 +194,13 @@ def _counts_in(chunk: Chunk) -> Floats:
             chunk.texts[:, index] = [text.strip() or "0" for text in chunk.texts[:, index]]
     try:
         cells = Cells(table, "", chunk.texts[:, indices], chunk.rows.repeat(len(indices)))
-        return numbers_of(cells).reshape(-1, len(indices))
+        return tables.numbers_of(cells).reshape(-1, len(indices))
     except InputError:  # once more by column, to name it
         for index in indices:
             name = table.header.names[index]
             name = f"the count under {name!r}" if schema.across else name
             fix = "write 0 for no requests, or give --blank-as-zero"
-            numbers_of(Cells(table, name, chunk.texts[:, index], chunk.rows, fix))
+            tables.numbers_of(Cells(table, name, chunk.texts[:, index], chunk.rows, fix))
         raise
 
 
@@ -227,3 +223,110 @@ def _nearest_for(table: TableFile, network: Network | None, users: bool) -> Near
         fix = "they are degrees, and the nodes are in metres"
     table.warn(f"{one!r} and {two!r} are not used; {fix}")
     return None
+
+
+def _check_log(
+    table: TableFile, rows: pd.DataFrame, interval: float, amounts: dict[str, str]
+) -> None:
+    """Unused columns of numbers stop the import if the rows come as counts do, and else warn.
+
+    `rows` has each row's time and series, and `amounts` are those columns.
+    """
+    sizes = rows.groupby(["series", "time"]).size().reset_index(name="rows")
+    gaps, series = sizes.groupby("series").time.diff().dropna(), sizes.series.nunique()
+    jitter = 0.1 if len(gaps) > 4 else 1e-3  # a few gaps are much alike by chance
+    even = len(gaps) > 1 and np.isclose(gaps, gaps.median(), jitter).mean() >= 0.75
+    together = series > 1 and len(sizes) == series * sizes.time.nunique()
+    first, column = next(iter(amounts.items()))
+    ways = (
+        f"give {column_flag('count', column)} if {first!r} counts requests, "
+        f"{column_flag('rate', column)} if it is their rate, or "
+        f"{' '.join(column_flag('ignore', other) for other in amounts.values())} if each row is "
+        "one request"
+    )
+    found = f"the numbers under {listed(list(amounts))} are not used"
+    if sizes.rows.nunique() == 1 and (interval or even or together):
+        raise InputError(f"{table.file}: its rows come as counts do, but {found}; {ways}")
+    table.warn(f"each row was read as one request, and {found}; {ways}")
+
+
+def _check_counts(table: TableFile, rows: pd.DataFrame, interval: float) -> None:
+    """Stop at uneven times where they must be even, and warn of rows that are added together."""
+    schema, context = table.schema, table.context
+    repeats = rows.duplicated().any()
+    if schema.across == "service" and not context.service_columns:
+        gaps = np.diff(np.unique(rows.time)).round(3)
+        if repeats or not len(gaps) or np.mean(gaps == interval) < (0.5 if interval > 1 else 0.99):
+            bare = dataclasses.replace(schema, counts=[], across=None, lacks=("service",))
+            raise InputError(f"{table.file}: {refusal(bare)}")
+    if (schema.holds_rates or rows.file.any()) and schema.across != "time" and interval:
+        times = rows[["series", "time"]].drop_duplicates().sort_values("time")
+        steps = times.groupby("series").time.diff().dropna().round(3)
+        own = steps.groupby(times.series).agg(["min", "max", "size"])
+        slower = ((own["min"] == own["max"]) & (own["size"] > 1) & (own["min"] > interval)).any()
+        found = f"the steps of time differ, from {steps.min():g} to {steps.max():g} s"
+        if schema.holds_rates and (slower or (steps == interval).mean() < 0.5):
+            fix = "for a log, give --column ignore=NAME for its rate"
+            raise InputError(f"{table.file}: {found}, and rates need even ones; {fix}")
+        if slower and (context.slot or interval) % steps.max():
+            context.warn(f"{found}; for counts over the longer steps, give a --slot that long")
+    unexplained = (schema.across == "time" or schema.holds_rates) and not schema.ignored
+    if repeats and (schema.free or unexplained) and not context.one_service:
+        fix = "if their days differ, add a column `day`"
+        if schema.free:
+            name = table.header.spelt(schema.free[0])
+            fix = f"give a role to what tells them apart, as in {column_flag('day', name)}"
+            fix += f", or else {column_flag('ignore', name)}"
+        table.warn(f"rows of one service and time were added together; {fix}")
+
+
+def _check_unused(table: TableFile, nodes: Collection[str]) -> None:
+    """Warn of each unused column that looks like a time or a node."""
+    schema, header = table.schema, table.header
+    located = schema.axes or "node" in schema.roles or schema.across == "node"
+    names = {name for name in nodes if not (name.isdecimal() and len(name) < 4)}
+    for index in schema.free:
+        name, role = header.spelt(index), time_role(header, index)
+        at_node = header.holds(index, names.__contains__) and not located
+        way = f"give {column_flag('node' if at_node else role, name)} to read it"
+        if joins := header.holds(index, HALF_DAY.fullmatch):
+            way = "join it to the time's column"
+        if at_node or joins or is_timed(header, index):
+            what = f"looks like {'the node' if at_node else 'a time'} and is not used"
+            table.warn(f"{header.names[index]!r} {what}; {way}, or {column_flag('ignore', name)}")
+    for index, name in enumerate(header.names):  # the first may be an index
+        if index and not name and header.share(index, NUMBER.fullmatch):
+            table.warn(f"column {index + 1} has numbers, and is not used since it has no name")
+
+
+def _check_files(table: TableFile, requests: Requests, file: Codes, paths: list[Path]) -> None:
+    """Parts of a trace follow each other in time, and the files of services run side by side."""
+    schema, series = table.schema, ["service", "node"]
+    node = 0 if requests.node is None else requests.node
+    rows = pd.DataFrame({"service": requests.service, "node": node, "time": requests.time})
+    times = rows.groupby(file).time.agg(["min", "max"]).sort_values("min")
+    if schema.key("service") == FILE_NAME and "service" not in schema.chosen:
+        table.context.note("each file is a service, named after it")
+        if (times["min"] > times["max"].shift(fill_value=-np.inf)).all():
+            table.context.warn(
+                "each file was read as a service, but no two overlap in time; if they are parts "
+                "of one trace, give --one-service or --column service=NAME"
+            )
+    if FILE_NAME in schema.ignored:
+        return
+    series += ["time"] * (not schema.is_log)
+    spans = rows.assign(file=file).groupby([*series, "file"]).time.agg(["min", "max"])
+    spans = spans.reset_index().sort_values("min")
+    before = spans.groupby(series).shift()
+    clashes = spans["min"] < before["max"] if schema.is_log else before["file"].notna()
+    for index in spans.index[clashes][:1]:
+        one, two = (paths[int(frame.file[index])] for frame in (before, spans))
+        day, place, ignore = (column_flag(role, FILE_NAME) for role in ("day", "node", "ignore"))
+        message = (
+            f"{one} and {two} both have {requests.services[spans.service[index]]!r} over the same "
+            f"time; give {day} if each file is a day, {place} if it is a node, or {ignore} to add "
+            "them up"
+        )
+        if not schema.is_log:
+            raise InputError(message)
+        table.context.warn(message)
