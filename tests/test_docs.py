@@ -13,6 +13,8 @@ import yaml
 
 import mec_env
 from baselines.sweep.grid import read_grid
+from baselines.training.algorithms import Recipe
+from baselines.training.settings import CONTINUOUS, TrainSettings
 from experiments import features
 from tests.helpers import ROOT
 
@@ -68,19 +70,24 @@ def test_the_documented_features_are_the_kernels_tables():
         assert "\n".join(f"| {' | '.join(row)} |" for row in features.rows(table)) in text
 
 
-def test_the_zoo_files_have_the_settings_that_the_leaderboard_measured():
-    jobs = read_grid(ROOT / "experiments" / "ranked.toml")
-    runs = {job.spec["train"]["algo"]: job.spec["train"] for job in jobs if "Zoo" in job.label}
-    for algo in ("ppo", "a2c", "dqn"):
-        zoo = yaml.safe_load((ROOT / "examples" / f"zoo_{algo}.yml").read_text())
-        hyper, rest = (
-            runs[algo]["hyper"],
-            {"policy": "MlpPolicy", "n_timesteps": runs[algo]["steps"]},
-        )
-        assert runs[algo]["decay"] == 1
-        assert zoo["EdgeCacheRanked-v0"] == hyper | rest | {
-            "learning_rate": f"lin_{hyper['learning_rate']}"
-        }
+@pytest.mark.parametrize("algo", ["ppo", "a2c", "dqn", "sac", "td3", "ddpg"])
+def test_the_zoo_files_have_the_settings_that_the_leaderboard_measured(algo):
+    grid = "continuous" if algo in CONTINUOUS else "ranked"
+    jobs = read_grid(ROOT / "experiments" / f"{grid}.toml")
+    run = [job.spec["train"] for job in jobs if job.spec["train"]["algo"] == algo][-1]
+    hyper = run["hyper"]
+    if algo in CONTINUOUS:
+        settings = TrainSettings(**run)
+        hyper = Recipe(settings, settings.options)._defaults()
+        hyper["policy_kwargs"] = f"dict(net_arch={hyper['policy_kwargs']['net_arch']})"
+        hyper |= {"noise_type": "normal"} if "noise_std" in hyper else {}
+    zoo = yaml.safe_load((ROOT / "examples" / f"zoo_{algo}.yml").read_text())
+    assert run["decay"] == 1
+    assert zoo[f"EdgeCache{grid.title()}-v0"] == hyper | {
+        "policy": "MlpPolicy",
+        "n_timesteps": run["steps"],
+        "learning_rate": f"lin_{hyper['learning_rate']}",
+    }
 
 
 def test_the_documented_scenario_and_the_grids_load():

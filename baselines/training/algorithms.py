@@ -11,10 +11,12 @@ import warnings
 import zipfile
 from typing import Any
 
+import numpy as np
 import torch
 from gymnasium import spaces
-from sb3_contrib import MaskablePPO
-from stable_baselines3 import A2C, DQN, PPO
+from sb3_contrib import TQC, MaskablePPO
+from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
+from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.utils import ConstantSchedule
 
 from baselines.agents.graph_policy import GraphPolicy
@@ -22,7 +24,7 @@ from baselines.agents.group_ppo import GroupPPO
 from baselines.agents.groups import GroupedBuffer, GroupedDictBuffer
 from baselines.agents.policy import ServicePolicy
 from baselines.agents.pretrained import load_weights
-from baselines.training.settings import SHIPPED_NETWORKS, TrainSettings
+from baselines.training.settings import CONTINUOUS, SHIPPED_NETWORKS, TrainSettings
 from baselines.training.source import Source
 from mec_env import InputError
 from mec_env.checks import LARGEST, integer, known_keys, number, show
@@ -33,6 +35,10 @@ CLASSES: dict[str, Any] = {
     "a2c": A2C,
     "dqn": DQN,
     "group-ppo": GroupPPO,
+    "sac": SAC,
+    "td3": TD3,
+    "ddpg": DDPG,
+    "tqc": TQC,
 }
 _POLICIES: dict[str | None, Any] = {"service": ServicePolicy, "graph": GraphPolicy}
 _LEAST = {"learning_starts": 0, "batch_size": 2, "gradient_steps": -1, "sde_sample_freq": -1}
@@ -69,6 +75,8 @@ def _hyperparameters(algorithm: Any) -> dict[str, Any]:
     if algorithm is GroupPPO:
         known |= _hyperparameters(MaskablePPO)
         return {key: known[key] for key in known if key not in _NOT_GROUPED}
+    if "action_noise" in known:  # JSON cannot hold that object, so RL Zoo's key stands for it
+        known["noise_std"] = known.pop("action_noise") or 0.0
     return known
 
 
@@ -119,7 +127,15 @@ class Recipe:
         space = env.action_space
         if self.algorithm is DQN and not isinstance(space, spaces.Discrete):
             raise InputError(
-                "DQN needs Discrete actions, so at most 12 services; use another algorithm"
+                "DQN needs Discrete actions, so at most 12 services or the ranked menu; use "
+                "another algorithm"
+            )
+        scores = isinstance(space, spaces.Box)
+        if self.settings.algo in CONTINUOUS and not scores:
+            raise InputError(f'{self.settings.algo} needs continuous actions; use action="scores"')
+        if scores and issubclass(self.algorithm, MaskablePPO):
+            raise InputError(
+                f"scores have no masks; use ppo, a2c or one of {', '.join(CONTINUOUS)} as algo"
             )
         if space == env.unwrapped.action_space:
             return
@@ -151,6 +167,11 @@ class Recipe:
         """Ours were tuned on the validation split. SB3's networks keep nearly all of SB3's."""
         if self.shared:
             return self._shared_defaults()
+        if self.settings.algo in CONTINUOUS:
+            hyper = {"n_envs": 4, "gamma": 0.9, "learning_rate": 1e-3, "buffer_size": 100_000}
+            stochastic = self.algorithm in (SAC, TQC)
+            exploration = {"ent_coef": "auto_0.01"} if stochastic else {"noise_std": 0.2}
+            return {**hyper, **exploration, "policy_kwargs": {"net_arch": [128, 128]}}
         by_algorithm: dict[str, dict[str, Any]] = {
             "a2c": {},
             "dqn": {"buffer_size": 100_000, "train_freq": 1},
@@ -224,6 +245,9 @@ class Recipe:
                 warnings.warn(
                     f"{key} does nothing: this network takes width and depth", stacklevel=1
                 )
+        if spread := hyper.pop("noise_std", 0.0):
+            zeros = np.zeros(spaces.flatdim(self.env.action_space))
+            hyper["action_noise"] = NormalActionNoise(zeros, zeros + spread)
         if self.group > 1:
             hyper["rollout_buffer_class"] = GroupedDictBuffer if full else GroupedBuffer
             hyper["rollout_buffer_kwargs"] = {"group": self.group, "stage": self.stage}

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import time
+import zipfile
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from torch.utils.tensorboard import SummaryWriter
 
@@ -13,6 +16,7 @@ from baselines.training.run import FORMAT, Run
 from baselines.training.validation import Validation
 from mec_env.files import replacing, write_json
 
+_REPLAY = "replay_buffer.npz"
 _POINTS, _ONLINE_POINTS = 25, 8  # on a validation curve; online episodes are long
 
 
@@ -54,13 +58,18 @@ class Checkpoints:
             points.append({"step": step} | means)
             _log(self._events.writer, means, step)
 
-    def checkpoint(self, now: bool = False) -> None:
-        """Save the model, if the last save is old enough; then the files that follow from it."""
-        if not now and time.monotonic() - self._saved < self.interval:
+    def checkpoint(self, now: bool = False, final: bool = False) -> None:
+        """Save the model, if the last save is old enough; then the files that follow from it.
+
+        A replay buffer goes into the same archive. It is large, so a finished run leaves it out.
+        """
+        if not (now or final) and time.monotonic() - self._saved < self.interval:
             return
         self._events.writer.flush()
         with replacing(self.run.model_path) as scratch:
             self.model.save(scratch)
+            if not final and getattr(self.model, "replay_buffer", None) is not None:
+                _add_replay_buffer(self.model.replay_buffer, scratch)
         write_json(self.run.folder / "curves.json", {"format": FORMAT} | self.progress)
         if self.run.settings.network != "mlp":
             save_weights(self.model.policy.network, self.run.folder / "weights.safetensors")
@@ -74,6 +83,37 @@ class Checkpoints:
     def close(self) -> None:
         """Close the event file."""
         self._events.close()
+
+
+def _arrays_of(buffer: Any) -> dict[str, Any]:
+    """A replay buffer's arrays by name. Those of Dict observations are one level down."""
+    arrays = {}
+    for name, value in vars(buffer).items():
+        for key, part in value.items() if isinstance(value, dict) else [("", value)]:
+            if isinstance(part, np.ndarray):
+                arrays[f"{name}.{key}"] = part
+    return arrays
+
+
+def _add_replay_buffer(buffer: Any, checkpoint: Path) -> None:
+    filled = {name: array[: buffer.size() + 1] for name, array in _arrays_of(buffer).items()}
+    with (
+        zipfile.ZipFile(checkpoint, "a") as archive,
+        archive.open(_REPLAY, "w", force_zip64=True) as file,
+    ):
+        np.savez(file, position=[buffer.pos, buffer.full], **filled)
+
+
+def restore_replay_buffer(model: Any, checkpoint: Path) -> None:
+    """Fill a loaded model's replay buffer, if its checkpoint holds one."""
+    with zipfile.ZipFile(checkpoint) as archive:
+        if _REPLAY not in archive.namelist():
+            return
+        buffer = model.replay_buffer
+        with archive.open(_REPLAY) as file, np.load(file) as stored:
+            buffer.pos, buffer.full = int(stored["position"][0]), bool(stored["position"][1])
+            for name, array in _arrays_of(buffer).items():
+                array[: buffer.size() + 1] = stored[name]
 
 
 def _log(writer: SummaryWriter, means: dict[str, float], step: int) -> None:

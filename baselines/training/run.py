@@ -121,10 +121,14 @@ class Run:
             InputError: If the checkpoint is missing or damaged.
         """
         from baselines.training.algorithms import CLASSES  # loads torch
+        from baselines.training.checkpoints import restore_replay_buffer
 
         device = self.settings.hyper.get("device", "cpu") if env is not None else "cpu"
         with _reading(path := path or self.model_path):
-            return CLASSES[self.settings.algo].load(path, env, device)
+            model = CLASSES[self.settings.algo].load(path, env, device)
+            if env is not None:
+                restore_replay_buffer(model, path)
+        return model
 
     def entrant(self) -> Policy:
         """Make the trained agent a `Policy`, from the settings and tensors alone.

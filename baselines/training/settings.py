@@ -11,7 +11,9 @@ import gymnasium
 from mec_env import DEFAULT_ID, OPTIONS, PRESETS, InputError, checked_id, make_env
 from mec_env.checks import choice, integer, known_keys, number
 
-ALGORITHMS = ("maskable-ppo", "ppo", "a2c", "dqn", "group-ppo")
+CONTINUOUS = ("sac", "td3", "ddpg", "tqc")  # they need scores as actions
+OFF_POLICY = ("dqn", *CONTINUOUS)
+ALGORITHMS = ("maskable-ppo", "ppo", "a2c", "dqn", "group-ppo", *CONTINUOUS)
 NETWORKS = ("service", "mlp", "graph")
 SHIPPED_NETWORKS = {"pretrained": "service", "generalist": "graph"}  # what `init` takes by name
 CHECKPOINT_SECONDS = 30.0
@@ -31,28 +33,13 @@ def _view_of(env_id: str, options: dict[str, Any]) -> tuple[str | None, bool]:
         rules, changed = env.unwrapped.options, changing_wrapper(env) is not None
     view = rules.get("observation", "ranked" if rules.get("action") == "ranked" else "flat")
     reader = {"flat": "service", "graph": "graph"}.get(view)
-    return None if rules.get("mask") == "observation" else reader, changed
+    unread = rules.get("mask") == "observation" or rules.get("action") == "scores"
+    return None if unread else reader, changed
 
 
 @dataclasses.dataclass(frozen=True)
 class TrainSettings:
-    """Everything that decides a run's result. All values are plain JSON.
-
-    Attributes:
-        env, options: the environment's id and options. With our ids, the reward is "improvement"
-            unless set.
-        algo: one of `ALGORITHMS`.
-        network: "service" (`ServicePolicy`) or "graph" (`GraphPolicy`, which implies the graph
-            view), for all but DQN; or "mlp" (SB3's own). For maskable-ppo and group-ppo the default
-            is ours, on the flat or graph view if no wrapper changes it.
-        steps: environment steps of reinforcement learning, rounded up to a whole rollout.
-        imitate: episodes of the planner to imitate before that.
-        init: weights to start from: "pretrained", "generalist", or a run's weights.safetensors.
-        hyper: keyword arguments for the SB3 algorithm, and `n_envs`, `group` and `foresight`.
-        threads: torch's threads.
-        decay: the last share of the steps, over which the learning rate falls to 0 in a line. The
-            default is 0.25, and 0 for "mlp".
-    """
+    """Everything that decides a run's result, as plain JSON values. See `baselines.train`."""
 
     env: str = DEFAULT_ID
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -94,6 +81,8 @@ class TrainSettings:
             options = {"reward": "improvement"} | options
             if self.network == "graph" or (self.network is None and self.init == "generalist"):
                 options = {"observation": "graph"} | options
+            if algo in CONTINUOUS:
+                options = {"observation": "ranked", "action": "scores"} | options
         reader, changed = _view_of(env, options)
         suits = algo == "group-ppo" or (algo == ALGORITHMS[0] and not changed)
         network = choice(
@@ -101,7 +90,7 @@ class TrainSettings:
         )
         if algo == "group-ppo" and not network == reader == "service":
             raise InputError('group-ppo needs the network "service" and flat observations')
-        if network != "mlp" and (network != reader or algo == "dqn"):
+        if network != "mlp" and (network != reader or algo in OFF_POLICY):
             view = "flat" if network == "service" else "graph"
             raise InputError(
                 f'network "{network}" needs maskable-ppo, ppo or a2c, and {view} observations; '

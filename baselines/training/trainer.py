@@ -9,9 +9,9 @@ import shutil
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Never
 
 import filelock
 import numpy as np
@@ -23,10 +23,10 @@ from baselines.training import imitation
 from baselines.training.algorithms import Recipe
 from baselines.training.checkpoints import Checkpoints
 from baselines.training.run import Run
-from baselines.training.settings import CHECKPOINT_SECONDS, TrainSettings
+from baselines.training.settings import CHECKPOINT_SECONDS, OFF_POLICY, TrainSettings
 from baselines.training.validation import Validation
-from mec_env import InputError, as_scenario
-from mec_env.checks import integer, number
+from mec_env import DEFAULT_ID, InputError, as_scenario
+from mec_env.checks import integer, known_keys, number
 from mec_env.files import PathLike, replacing
 
 Progress = Callable[[str, int, int, str], Any]  # phase, done, total, remark
@@ -36,18 +36,76 @@ _LESSON_STEPS = 12_000
 def train(
     out: PathLike,
     *,
+    env: str = DEFAULT_ID,
+    options: Mapping[str, Any] | None = None,
+    algo: str = TrainSettings.algo,
+    network: str | None = None,
+    steps: int = TrainSettings.steps,
+    imitate: int = 0,
+    init: str | None = None,
+    seed: int = 0,
+    hyper: dict[str, Any] | None = None,
+    threads: int = 1,
+    decay: float | None = None,
     progress: Progress | None = None,
     checkpoint_seconds: float = CHECKPOINT_SECONDS,
-    **settings: Any,
+    **misspelt: Never,
 ) -> Run:
-    """Train into a new folder. The settings are the fields of `TrainSettings`."""
-    folder, options = Path(out).expanduser(), dict(settings.get("options") or {})
+    """Train an agent with Stable-Baselines3, into a new run folder.
+
+    Args:
+        out: The folder. It must be empty, or not exist.
+        env: One of `mec_env.ENV_IDS`, or an id of your own as "module:id".
+        options: Those of `mec_env.EdgeCacheEnv`, as JSON values; `scenario` may be a `Scenario`.
+            With our ids the reward is "improvement" unless set. Of a trace, only the training span
+            is played.
+        algo: "maskable-ppo", "ppo", "a2c", "dqn" or "group-ppo"; or "sac", "td3", "ddpg" or "tqc",
+            which imply scores as actions, and the ranked view unless another is set.
+        network: "service" (`ServicePolicy`), "graph" (`GraphPolicy`, which implies the graph view)
+            or "mlp" (SB3's own). The default is the first or second for maskable-ppo and group-ppo
+            on the flat or graph view, if no wrapper changes it; otherwise "mlp".
+        steps: Environment steps of reinforcement learning, rounded up to a whole rollout.
+        imitate: Episodes of the planner to imitate before that; not with "mlp".
+        init: Weights to start from: "pretrained", "generalist", or a run's weights.safetensors.
+        seed: On one machine, the same settings give the same run.
+        hyper: Keyword arguments for the SB3 algorithm, as JSON values. Also `n_envs`; `group`, the
+            rollouts of one instance that are each other's baseline; group-ppo's `foresight`; and
+            `noise_std`, the Gaussian noise on continuous actions.
+        threads: For torch.
+        decay: The last share of the steps, over which the learning rate falls to 0 in a line. The
+            default is 0.25, and 0 for "mlp".
+        progress: Called with the phase, its steps done and total, and a remark.
+        checkpoint_seconds: The time between checkpoints.
+        **misspelt: Any other keyword is refused, with the nearest of the above as a hint.
+
+    Returns:
+        The run, which `compare` takes as a policy.
+
+    Raises:
+        InputError: If the folder holds anything, a setting is not valid, or the weights diverge.
+        KeyboardInterrupt: After Ctrl-C or SIGTERM, once a checkpoint for `resume` is written.
+    """
+    known_keys("setting", misspelt, [field.name for field in dataclasses.fields(TrainSettings)])
+    folder, options = Path(out).expanduser(), dict(options or {})
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(
             f"{out} already exists; choose another folder, or continue it with --resume"
         )
     stored = options | ({"scenario": "scenario.json"} if "scenario" in options else {})
-    run = Run(folder, TrainSettings.from_dict(settings | {"options": stored}))
+    settings = TrainSettings(
+        env=env,
+        options=stored,
+        algo=algo,
+        network=network,
+        steps=steps,
+        imitate=imitate,
+        init=init,
+        seed=seed,
+        hyper={} if hyper is None else hyper,
+        threads=threads,
+        decay=decay,
+    )
+    run = Run(folder, settings)
     options = dict(run.settings.options) | options
     if "scenario" in options:
         options["scenario"] = as_scenario(options["scenario"])
@@ -67,7 +125,21 @@ def resume(
     progress: Progress | None = None,
     checkpoint_seconds: float = CHECKPOINT_SECONDS,
 ) -> Run:
-    """Continue a run from its last checkpoint, to its own number of steps or a larger one."""
+    """Continue a run from its last checkpoint. That unpickles it, so trust the run first.
+
+    Args:
+        folder: The run folder.
+        steps: A larger number of steps than the run's own, to extend it.
+        progress: As for `train`.
+        checkpoint_seconds: The time between checkpoints.
+
+    Returns:
+        The run. It has the weights of an unbroken one, unless a warning says otherwise.
+
+    Raises:
+        InputError: If it is no run, is damaged, or another process is training in it.
+        KeyboardInterrupt: As `train` does.
+    """
     run = stored = Run.load(folder)
     if steps is not None:
         longer = dataclasses.replace(
@@ -91,6 +163,8 @@ def _prepare_extension(run: Run, recipe: Recipe) -> None:
     if settings.algo == "dqn":
         news = f"{differs}: DQN's exploration fell over {settings.steps:,} steps, "
         news += "and its replay buffer starts again"
+    elif settings.algo in OFF_POLICY:
+        news = f"{differs}: a finished run keeps no replay buffer, so that starts again"
     elif done <= _fork_step(settings, recipe, model):
         return
     elif run.fork_path.exists():
@@ -157,7 +231,7 @@ class _Trainer(BaseCallback):
     """Trains in stretches that begin with new episodes, and with seeds made from the step count.
 
     A checkpoint is taken only between stretches, so a resumed run is the run that it would have
-    been without the interruption. DQN is the exception: its replay buffer starts again.
+    been without the interruption.
     """
 
     checkpoints: Checkpoints
@@ -182,7 +256,7 @@ class _Trainer(BaseCallback):
                 if (left := self.settings.steps - model.num_timesteps) > 0:
                     self._learn(model, left)
                 self.checkpoints.validate(final=True)
-                self.checkpoints.checkpoint(now=True)
+                self.checkpoints.checkpoint(final=True)
                 self._report_steps(model)
         finally:
             self.checkpoints.close()
@@ -249,7 +323,7 @@ class _Trainer(BaseCallback):
         self._report_steps(model)
         seed = self._begin_stretch(1, model.num_timesteps)
         # With a decay of 1, going back would be starting again.
-        forks = settings.algo != "dqn" and settings.decay != 1.0
+        forks = settings.algo not in OFF_POLICY and settings.decay != 1.0
         if forks and model.num_timesteps == _fork_step(settings, self.recipe, model):
             self.checkpoints.keep_fork()
         model.action_space.seed(seed)

@@ -209,6 +209,26 @@ def test_stock_algorithms_repeat_by_seed_and_extend(algo, tmp_path):
         baselines.solve(runs[0].model(), mec_env.random_scenario(0))
 
 
+@pytest.mark.parametrize("algo", ["dqn", "sac", "td3", "ddpg", "tqc"])
+@pytest.mark.usefixtures("brief_validation")
+def test_an_off_policy_run_resumes_with_its_replay_buffer(algo, tmp_path):
+    hyper = {"n_envs": 4, "batch_size": 8, "buffer_size": 120, "policy_kwargs": {"net_arch": [8]}}
+    settings = {"env": "EdgeCacheSmall-v0", "algo": algo, "steps": 256, "hyper": hyper}
+
+    def interrupt(phase, done, *_):
+        if done == 192:
+            raise KeyboardInterrupt
+
+    whole = baselines.train(tmp_path / "whole", **settings)
+    with pytest.raises(KeyboardInterrupt):
+        baselines.train(tmp_path / "cut", progress=interrupt, checkpoint_seconds=0, **settings)
+    assert baselines.Run.load(tmp_path / "cut").model().num_timesteps == 160
+    np.testing.assert_array_equal(weights_of(baselines.resume(tmp_path / "cut")), weights_of(whole))
+    scenario = mec_env.random_scenario(0, nodes=4, services=4)
+    from_tensors, unpickled = (baselines.solve(one, scenario) for one in (whole, whole.model()))
+    np.testing.assert_array_equal(from_tensors.cache, unpickled.cache)
+
+
 def test_a_trace_is_trained_on_its_first_span_only(tmp_path, monkeypatch):
     trace = np.arange(1.0, 41.0)[:, None, None] * np.ones((3, 2))
     scenario, seen = mec_env.random_scenario(0, nodes=3, services=2).replace(trace=trace), set()
@@ -245,7 +265,9 @@ def test_a_stored_format_1_run_opens_and_continues(tmp_path):
     ("settings", "message"),
     [
         ({"step": 5}, "did you mean 'steps'"),
-        ({"algo": "sac"}, "unknown algorithm"),
+        ({"algo": "sacc"}, "did you mean 'sac'"),
+        ({"algo": "sac", "options": {"action": "ranked"}}, "needs continuous actions"),
+        ({"env": "EdgeCacheContinuous-v0"}, "scores have no masks"),
         ({"algo": "dqn", "options": {"services": 20}}, "Discrete"),
         ({"algo": "ppo", "imitate": 5}, "need the network"),
         ({"hyper": {"lerning_rate": 1}}, "did you mean 'learning_rate'"),
