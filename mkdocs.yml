@@ -24,29 +24,32 @@ plugins:
               warn_missing_types: false
 nav:
   - index.md
-  - Manual:
-      - model.md
-      - environment.md
-      - views.md
-      - routing.md
-      - sparse.md
-      - dynamic.md
-      - online.md
-      - policies.md
-      - optimum.md
-      - training.md
-      - libraries.md
-      - importing.md
-      - pictures.md
-      - sweeps.md
-      - formats.md
+  - getting-started.md
+  - glossary.md
   - Tutorials:
       - tutorials/reward.md
       - tutorials/observation.md
       - tutorials/search.md
-  - Results:
+  - Guides:
+      - policies.md
+      - training.md
+      - teams.md
+      - figures.md
+      - pictures.md
+      - sweeps.md
+      - importing.md
+      - dynamic.md
+      - online.md
+      - sparse.md
+  - Reference:
+      - model.md
+      - routing.md
+      - environment.md
+      - views.md
       - leaderboard.md
+      - optimum.md
       - paper.md
       - performance.md
-  - api.md
-  - architecture.md
+      - formats.md
+      - api.md
+      - architecture.md

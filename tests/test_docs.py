@@ -6,6 +6,7 @@ import runpy
 import shlex
 import shutil
 import sys
+from pathlib import Path
 
 import gymnasium
 import pytest
@@ -42,13 +43,18 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
         code = code.replace("learn(100_000)", "learn(2_000)")
         exec(compile(code, page.name, "exec"), names if page.parent.name == "tutorials" else {})
     gymnasium.registry.pop("FairCache-v0", None)
+    mec_env.VIEWS.pop("brief", None), mec_env.ACTIONS.pop("one", None)
 
 
 @pytest.mark.slow
 @having("sh")
 def test_commands_run(page, cli):
     shutil.copytree(ROOT / "examples", "examples")
+    for code in blocks(page, "python"):  # a block that begins with a file's name is that file
+        if name := re.match(r"# (\w+\.py)\n", code):
+            Path(name[1]).write_text(code)
     for line in "".join(blocks(page, "sh")).splitlines():
+        line = re.sub(r"(--steps \d+)00\b", r"\g<1>", line)  # a hundredth of the training
         program, *arguments = shlex.split(line, comments=True)
         if program == "make":
             assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text()

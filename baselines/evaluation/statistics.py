@@ -38,6 +38,9 @@ def estimate(values: ArrayLike, statistic: Callable[..., Any] = np.mean) -> Esti
     A bootstrap is too narrow on few samples. So the margin for seeds is Student's, on each seed's
     statistic. That for instances is Student's too, on the error that a seeded bootstrap finds, or
     on the long side of a skewed sample the bootstrap's own, widened alike. The two add as squares.
+
+    Returns:
+        The statistic, with its 95% interval.
     """
     samples = np.atleast_2d(np.asarray(values, np.float64))
     means, (seeds, instances) = samples.mean(axis=0), samples.shape

@@ -43,7 +43,18 @@ def _path(name: str) -> Path:
 
 @functools.cache
 def load_suite(name: str) -> tuple[Instance, ...]:
-    """The instances of a suite in `SUITES`."""
+    """Read a suite: frozen instances that nothing is trained or tuned on.
+
+    Args:
+        name: A key of `SUITES`, whose values are the ids that the instances were drawn from.
+
+    Returns:
+        For each instance its `scenario`, the best known (slots, N, S) `caches`, their objective as
+        `best`, and a lower `bound` on any objective.
+
+    Raises:
+        InputError: If there is no such suite.
+    """
     document = json.loads(gzip.decompress(_path(choice("suite", name, SUITES)).read_bytes()))
     check_format(document, "suite", FORMAT)
     return tuple(

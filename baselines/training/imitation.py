@@ -31,11 +31,15 @@ _GRAPH_VIEWS = 20  # the times that a graph network meets a plan
 _FORECAST_WEIGHT = 10.0
 
 
-def lesson(scenarios: list[Scenario], seed: int, history: int = 0) -> tuple[Tensor, Tensor, Tensor]:
-    """Observations, and for each the (1 + AHEAD, S) sets that the planner gives the nodes in it.
+def expert_samples(
+    scenarios: list[Scenario], seed: int, history: int = 0
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Make samples to imitate. Each plan is played in several orders of the nodes.
 
-    Planning costs more than learning, so each plan is played in several orders of the nodes. Online
-    the teacher is `forecast`, and the third tensor, the nearby demand that came, is a label too.
+    Returns:
+        The observations; for each, the (1 + AHEAD, S) sets that the planner gives the nodes in it;
+        and the nearby demand that came, which is a label in the online task. There the teacher is
+        `forecast`.
     """
     episodes, rng = len(scenarios), np.random.default_rng(seed)
     nodes, moving = scenarios[0].num_nodes, scenarios[0].num_slots > 0
@@ -76,10 +80,10 @@ def lesson(scenarios: list[Scenario], seed: int, history: int = 0) -> tuple[Tens
     return first, second, third
 
 
-def study(
+def fit_samples(
     policy: Any, observations: Tensor, labels: Tensor, came: Tensor, span: tuple[float, float]
 ) -> None:
-    """One pass over a lesson, which covers the shares `span` of all the imitation."""
+    """One pass over some samples, which covers the shares `span` of all the imitation."""
     listed = not policy.action_space.shape
     batches = torch.randperm(len(labels)).split(_BATCH) if len(labels) else ()
     for batch, progress in zip(
@@ -105,21 +109,21 @@ def _descend(policy: Any, loss: Tensor, progress: float) -> None:
     policy.optimizer.step()
 
 
-def study_graphs(
+def fit_graphs(
     policy: Any, scenarios: list[Scenario], seed: int, span: tuple[float, float]
 ) -> None:
     """Teach a graph network the planner's sets for all nodes, given those of a random share."""
-    rng, lessons = np.random.default_rng(seed), []
+    rng, samples = np.random.default_rng(seed), []
     for scenario in scenarios:
         cache = np.zeros(scenario.shape, np.bool_)
         for slot in slots_of(scenario):
             problem = Problem(slot, cache, scenario.loading_price, rng)
             cache = planner(problem, _MOVES_PER_NODE * scenario.num_nodes).cache
-            lessons.append(Sample(problem, cache))
+            samples.append(Sample(problem, cache))
     size = batch_size(scenarios[0].shape)
-    for progress in np.linspace(*span, -(-_GRAPH_VIEWS * len(lessons) // size), endpoint=False):
+    for progress in np.linspace(*span, -(-_GRAPH_VIEWS * len(samples) // size), endpoint=False):
         exercise = TeacherForcedRollout(
-            policy.network, [lessons[at] for at in rng.integers(len(lessons), size=size)]
+            policy.network, [samples[at] for at in rng.integers(len(samples), size=size)]
         )
         exercise.reveal(rng)
         _descend(policy, exercise.imitate(1), progress)

@@ -290,10 +290,10 @@ class _Trainer(BaseCallback):
             scenarios = [self.recipe.source.instance(seed + row) for row in range(count)]
             span = done / total, (done + count) / total
             if self.settings.network == "graph":
-                imitation.study_graphs(model.policy, scenarios, seed, span)
+                imitation.fit_graphs(model.policy, scenarios, seed, span)
             else:
-                lesson = imitation.lesson(scenarios, seed, model.policy.network.history)
-                imitation.study(model.policy, *lesson, span)
+                samples = imitation.expert_samples(scenarios, seed, model.policy.network.history)
+                imitation.fit_samples(model.policy, *samples, span)
             progress["imitated"] += count
             if progress["imitated"] == total:
                 model.policy.optimizer.state.clear()  # its moments are those of another loss

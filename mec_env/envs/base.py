@@ -36,7 +36,14 @@ class _Handles:
 
 
 class BaseEnv(gymnasium.Env[Any, Any]):
-    """One row of a batch. Only `reset`, `step` and `configure` change its state."""
+    """What `EdgeCacheEnv` shares with each of the `envs` of a vector form. You need not make one.
+
+    Only `reset`, `step` and `configure` change its state.
+
+    Args:
+        batch: The arrays of all the environments.
+        row: Which of them this is.
+    """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 2}  # noqa: RUF012
     feature_names = FEATURES

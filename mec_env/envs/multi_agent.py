@@ -79,6 +79,9 @@ class _Team:
 
         SuperSuit makes a vector of copies, and SB3 cannot seed those. The first copy in the
         process that last stepped goes on as the original does, as a checkpoint must.
+
+        Returns:
+            The state, with a mark of which copy it is.
         """
         branch = [self._copies] if self._copies else []
         if os.getpid() != self._process:

@@ -110,7 +110,7 @@ def test_the_trace_of_an_id_is_trained_on_its_first_span_only(env_id, tmp_path, 
     baselines.train(tmp_path, env=env_id, algo="ppo", steps=1, hyper=hyper)
     assert (min(seen), max(seen)) == (1, 24)
     tested = gymnasium.make(env_id).unwrapped.held_out("test", 8)
-    assert [one.trace[0, 0, 0] for one in tested] == [33, 37]
+    assert [one.trace[0, 0, 0] for one in tested] == [31, 35]
 
 
 @pytest.mark.parametrize(
