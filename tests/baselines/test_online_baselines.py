@@ -199,7 +199,7 @@ def test_the_network_restates_its_rows_as_the_environment_would_under_the_foreca
 def test_a_lesson_shows_no_future_and_labels_the_demand_that_came():
     scenario = small()
     (seen, sets, came), (other, taught, _) = (
-        imitation.lesson([one], 0, 2) for one in (scenario, parted(scenario, 2))
+        imitation.expert_samples([one], 0, 2) for one in (scenario, parted(scenario, 2))
     )
     assert torch.equal(seen[:9], other[:9])
     assert torch.equal(sets[:9], taught[:9])
