@@ -64,7 +64,8 @@ class Schema:
     def shape(self) -> str:
         """The roles, in words. The files of one trace agree in them."""
         roles = [role for role, index in self.roles.items() if index != FILE_COLUMN]
-        return ", ".join(sorted(roles) + [f"a column for each {self.across}"] * bool(self.across))
+        each = (self.unit or "number") if self.numbered else self.across
+        return ", ".join(sorted(roles) + [f"a column for each {each}"] * bool(each))
 
     @property
     def ignored(self) -> set[str]:
@@ -118,7 +119,7 @@ def trace_schema(
         roles.pop("day", None)
     if schema.key("minute") == "min" and "max" in header.keys and "minute" not in schema.chosen:
         del roles["minute"]
-    if not context.service_columns:
+    if not context.service_columns and ("time" in roles or "time" not in given):
         _times_across(schema)
     timed = schema.across == "time" or schema.has(WITHIN_DAY + DAYS)
     if timed or header.likeliest:

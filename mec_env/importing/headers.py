@@ -6,13 +6,13 @@ import dataclasses
 import functools
 import statistics
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 from mec_env.importing.names import NAMES, NUMBER, cleaned, shows_time, simplified
 
 Rows = list[list[str]]
-FIRST_ROWS = 70
-_MOST_TITLE_ROWS = 50
+_FIRST_ROWS, _MOST_TITLE_ROWS = 70, 50
 _DELIMITERS = (",", ";", "\t", "|", "::")
 _USUAL = {name for ranks in NAMES.values() for rank in ranks for name in rank.split()}
 
@@ -72,12 +72,12 @@ def position(given: str, width: int) -> int | None:
     return int(text) - 1 if text.isdecimal() and len(text) < 9 and 0 < int(text) <= width else None
 
 
-def candidates(first_rows: Callable[[str], Rows], given: dict[str, list[str]]) -> Iterator[Header]:
+def candidates(records: Callable[[str], Any], given: dict[str, list[str]]) -> Iterator[Header]:
     """Every row near the top, then the likeliest once more, then the user's positions."""
 
     @functools.cache
     def rows_with(delimiter: str) -> Rows:
-        return [list(map(cleaned, row)) for row in first_rows(delimiter)]
+        return [list(map(cleaned, row)) for row in islice(records(delimiter), _FIRST_ROWS)]
 
     def header(delimiter: str, row: int, likeliest: bool = False) -> Header:
         rows = rows_with(delimiter)

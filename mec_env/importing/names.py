@@ -62,9 +62,9 @@ MEASURES = (  # properties of a request
 )
 
 NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
-HALF_DAY = re.compile(r"(?<![a-z])([AP])\.? ?M\b\.?", re.IGNORECASE)
+HALF_DAY = re.compile(r"(?<![a-z])([AP])\.?[^\S\n]?M\b\.?", re.IGNORECASE)
 TIME_OF_DAY = re.compile(
-    r"(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?|60))?\s?(?:([AP])\.? ?M\.?)?"
+    r"(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?|60))?\s?(?:([AP])\.?\s?M\.?)?"
     r" ?(?:Z|UTC|GMT)?(?:([-+])(\d\d):?(\d\d)?)?",
     re.IGNORECASE,
 )

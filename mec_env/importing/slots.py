@@ -41,10 +41,9 @@ class Requests:
 
     def take(self, index: NDArray[Any], shares: Floats) -> Requests:
         """Some of the counts, each as often as it is in `index`, and times its share."""
-        node, count = None if self.node is None else self.node[index], self.count[index] * shares
-        return dataclasses.replace(
-            self, time=self.time[index], service=self.service[index], node=node, count=count
-        )
+        node = None if self.node is None else self.node[index]
+        time, service, count = self.time[index], self.service[index], self.count[index] * shares
+        return dataclasses.replace(self, time=time, service=service, node=node, count=count)
 
 
 def interval_of(table: TableFile, times: Times, kept: Flags) -> float:

@@ -265,7 +265,7 @@ class TableFile:
 
     def _first_fitting(self, schema_of: Callable[[Header, ReadContext], Schema]) -> Schema:
         likeliest = None
-        for header in headers.candidates(self._first_rows, self.context.columns):
+        for header in headers.candidates(self._records, self.context.columns):
             try:
                 schema = schema_of(header, self.context)
             except InputError as error:
@@ -287,10 +287,7 @@ class TableFile:
         """Tell the user that this file may not have been read as it was meant."""
         self.context.warn(f"{self.file.name}: {text}")
 
-    def _first_rows(self, delimiter: str) -> list[list[str]]:
-        return list(itertools.islice(self._records(delimiter, strict=False), headers.FIRST_ROWS))
-
-    def _records(self, delimiter: str, strict: bool) -> Iterator[list[str]]:
+    def _records(self, delimiter: str, strict: bool = False) -> Iterator[list[str]]:
         with self._source.text.open(encoding=self._source.encoding, newline="") as stream:
             self._raw: Any = stream.buffer
             lines: Iterator[str] = map(str.rstrip, stream, itertools.repeat("\x1a"))

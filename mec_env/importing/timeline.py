@@ -241,12 +241,14 @@ class TimeColumns:
                 )
             elif parser.weekdays and "week" not in used:
                 self._table.warn(f"{name!r} was read as one week from Monday; for more, add `week`")
-            elif parser.assumed:
-                unit = next(unit for unit, length in UNITS.items() if length == parser.unit)
-                self._table.note(f"times were read in {unit}; --time-unit changes that")
+            elif parser.may_lack_pm():
+                self._table.warn(f"{name!r} was read as a 24-hour clock; if not, write AM or PM")
             elif simplified(name) == f"{role}s" and len(used) > 1 and role not in self._chosen:
                 fix = f"for a count use {column_flag('count', name)}; for a duration, give {ignore}"
                 self._table.warn(f"{name!r} was read as part of the time; {fix}")
+            elif parser.assumed:
+                unit = next(unit for unit, length in UNITS.items() if length == parser.unit)
+                self._table.note(f"times were read in {unit}; --time-unit changes that")
 
     def _conflict(self, index: int, role: str, how: str, largest: float = 0.0) -> InputError:
         fine, coarse = (self._table.name_of(r) for r in (next(iter(self._parsers)), role))

@@ -69,8 +69,7 @@ class TimeParser:
         """`unit` is the user's, and `others` are the roles of the table's other times."""
         self._role, self._given_unit, self._others = role, unit, others
         self.form, self.unit = "", 1.0
-        self.assumed = self.dated = self.timed = self.formatted = self._zoned = False
-        self.weekdays = False
+        self.assumed = self.dated = self.timed = self.formatted = self.weekdays = False
         self._limits = 0.0, 1e20
         self._formats: list[str] = []
         self._ambiguity: InputError | None = None
@@ -90,6 +89,8 @@ class TimeParser:
             cells.texts, self._given_unit = [f"{value:f}" for value in seconds], "s"
         if not self._readings:
             self._settle(cells)
+        if self._name_unit != self._named_unit(cells.name):
+            raise cells.error(0, "its name has another unit than in the first file; rename it")
         if self._formats:
             self._readings.append(self._dates(cells))
         elif self.form == "clock":
@@ -111,8 +112,15 @@ class TimeParser:
         form = self._formats[0] if self._formats else ""
         return np.concatenate([reading[form] for reading in self._readings])
 
+    def may_lack_pm(self) -> bool:
+        """Whether a guessed format has a fixed word, and the hours are as on a 12-hour clock."""
+        if self.formatted or not re.search(r"(?<!%)[^\W\dA-Z_]", "".join(self._formats[:1])):
+            return False
+        hours = self.seconds() % DAY // 3600
+        return bool("%p" not in self._formats[0] and 0 < hours.min() < hours.max() == 12)
+
     def _settle(self, cells: Cells) -> None:
-        first, self.form = cells.texts[0], "date"
+        first, self.form, self._name_unit = cells.texts[0], "date", self._named_unit(cells.name)
         if self._role in ("week", "month", "year"):
             self.form = "number"
         elif given := self._given_format(first, cells.table.context.time_format):
@@ -155,7 +163,7 @@ class TimeParser:
         values = numbers_of(cells, high=1e20, grouping=may_be_grouped(cells))
         usual, unit = float(np.quantile(values, 0.5, method="lower")), self._given_unit
         if unit is None:
-            unit = self._named_unit(cells.name)
+            unit = self._name_unit
             if self._role == "date" and (self._others or set(values) <= set(range(367))):
                 unit = "day"
             self._refuse_ambiguous(cells, values, unit)
@@ -251,7 +259,8 @@ def _changed(texts: list[str], change: Callable[[str], str]) -> list[str]:
 
 
 def _as_local(text: str) -> str:
-    """With `p.m.` as `pM` and `June` as `Jun`, which one format reads in any letter case."""
+    """With `June 1st` as `Jun 1` and `p.m.` as `pM`, which one format reads in any letter case."""
+    text = re.sub(r"(?<=\d)(?i:st|nd|rd|th)\b", "", text)
     return _NAME.sub(r"\1", HALF_DAY.sub(r"\1M", text))
 
 
@@ -280,9 +289,8 @@ def _possible_formats(text: str) -> list[str]:
 
 def iso_seconds(text: str) -> float | None:
     """The seconds of one ISO 8601 time, or None if it is not one."""
-    dates = _parsed([_as_iso(text)], "ISO8601")
-    valid = text[:4].isdecimal() and not dates.isna()[0]
-    return dates.as_unit("us").asi8[0] / 1e6 if valid else None
+    time = _parsed([_as_iso(text)], "ISO8601")[0]
+    return time.timestamp() if text[:4].isdecimal() and not pd.isna(time) else None
 
 
 def _parsed(texts: list[str], form: str) -> Any:

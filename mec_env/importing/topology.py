@@ -56,10 +56,8 @@ def _check_ids(file: Path, ids: list[str], ends: list[Any]) -> None:
     for key in (key for key, count in known.items() if count > 1):
         raise InputError(f"{file}: two nodes have the id {show(key)}; give each its own")
     for index in (index for index, end in enumerate(ends) if str(end) not in known):
-        raise InputError(
-            f"{file}: link {index // 2 + 1} has the {_ENDS[index % 2]} {show(ends[index])}, which "
-            "is no node's id"
-        )
+        end = f"{_ENDS[index % 2]} {show(ends[index])}"
+        raise InputError(f"{file}: link {index // 2 + 1} has the {end}, which is no node's id")
 
 
 def _graphml(text: str, file: Path) -> Any:
@@ -80,10 +78,7 @@ def _node_link(document: Any, file: Path) -> Any:
     keys = [key for key in ("edges", "links") if isinstance(document, dict) and key in document]
     lists: list[Any] = [document.get(key) for key in ("nodes", *keys)] if keys else [None]
     if not all(isinstance(x, list) and all(isinstance(y, dict) for y in x) for x in lists):
-        raise InputError(
-            f'{file}: not node-link JSON, which has lists of objects as "nodes", and as "edges" '
-            'or "links"'
-        )
+        raise InputError(f"{file}: not node-link JSON, with lists of nodes and of edges or links")
     nodes, *edges = lists
     graph = nx.MultiDiGraph() if document.get("directed") is True else nx.MultiGraph()
     graph.graph[_FROM_JSON] = True
@@ -182,8 +177,6 @@ def with_sites(topology: Network, sites: Network) -> Network:
     index = {name: position for position, name in enumerate(sites.names)}
     for name in sorted(set(topology.names) ^ set(index))[:1]:
         where = "sites" if name in index else "topology"
-        raise InputError(
-            f"node {name!r} is only in the {where}; the two files must name the same nodes"
-        )
+        raise InputError(f"node {name!r} is only in the {where}; both must name the same nodes")
     order = np.array([index[name] for name in topology.names])
     return dataclasses.replace(sites, links=order[topology.links])
