@@ -55,6 +55,13 @@ PRESETS: dict[str, dict[str, Any]] = {
         "flash_probability": 0.05,
         "core_mbps": 640.0,
     },
+    "EdgeCacheCatalog-v0": {
+        "services": 32,
+        "node_storage_gb": [60.0, 140.0],
+        "skew": 0.8,
+        "shared_popularity": True,
+        "outsourcing_weight": 3e-3,
+    },
 }
 # What an id keeps when a scenario or generator replaces its instances.
 _RULES: dict[str, dict[str, Any]] = {
