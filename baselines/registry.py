@@ -19,7 +19,7 @@ from baselines.player import Player
 from baselines.policy import Policy
 from baselines.solvers.annealing.planner import planner
 from baselines.solvers.greedy import greedy
-from baselines.solvers.heuristics.best_response import best_response
+from baselines.solvers.heuristics.best_response import best_response, parallel_best_response
 from baselines.solvers.heuristics.lru_lfu import lfu, lru
 from baselines.solvers.heuristics.random_placement import random_placement
 from baselines.solvers.ice.online import OnlineIce
@@ -194,6 +194,7 @@ _BUILT_IN = {  # experiments/online.py tunes the shares
     "noncooperative": Search(noncooperative, options=_ALONE | _UNPRICED),
     "random": Search(random_placement),
     "best-response": Search(best_response, options=_PRICED),
+    "parallel-best-response": Search(parallel_best_response, options=_PRICED),
     "planner": Search(planner, options=_PRICED, online_share=0.25, budget="moves"),
     "exact": Search(_exact),
     "generalist": Search(_generalist, options=_PRICED),
