@@ -67,7 +67,7 @@ def test_commands_run(page, cli):
 def test_the_team_example_trains_and_scores(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["shared_team_policy.py", "3000"])
     runpy.run_path(str(ROOT / "examples" / "shared_team_policy.py"), run_name="__main__")
-    assert re.search(r"Suite default, 64 of 64.*shared_policy", capsys.readouterr().out, re.DOTALL)
+    assert re.search(r"Suite default, 64 of 64.*shared PPO", capsys.readouterr().out, re.DOTALL)
 
 
 def test_the_documented_features_are_the_kernels_tables():
