@@ -26,9 +26,11 @@ def command(
     ] = None,
     trace: Annotated[
         list[Path] | None,
-        Option(help="A log, counts or rates: a table, several tables, or a folder of them."),
+        Option(metavar="PATH", help="A log, counts or rates: a table, several, or a folder."),
     ] = None,
-    more_traces: Annotated[list[Path] | None, Argument(hidden=True, metavar="")] = None,
+    more_traces: Annotated[
+        list[Path] | None, Argument(hidden=True, metavar="more paths of the trace")
+    ] = None,
     nodes: Annotated[Text, Option(help="How many to keep, or their names with commas.")] = None,
     services: Annotated[
         Text, Option(help="How many of the busiest to keep, or their names.")
