@@ -214,6 +214,21 @@ def publish_agents(name: str, report: Report, others: Comparison, references: li
     put_table(PAGE, name, header, rows)
 
 
+def publish_continuous(default: Comparison) -> None:
+    """The algorithms for scores, beside two rules that learn nothing."""
+    rules = {
+        "random scores": lambda observation, *, rng: rng.uniform(-1.0, 1.0, 8),
+        "always rank 0": lambda observation: np.eye(8)[0],
+    }
+    policies = {
+        label: as_policy(rule, observation="ranked", action="scores")
+        for label, rule in rules.items()
+    }
+    scores = default.scores | baselines.compare(policies, "default").scores
+    others = Comparison(default.title, scores, default.best)
+    publish_agents("continuous agents", trained("continuous"), others, list(rules))
+
+
 def main() -> None:
     """Write everything."""
     comparisons = {
@@ -240,6 +255,7 @@ def main() -> None:
     )
     flat = Report(reports["rewards"].results + reports["agents"].results, {}, 0)
     publish_agents("ranked agents", reports["ranked"], default, ["ice-tuned", FIRST_RANK])
+    publish_continuous(default)
     publish_agents("agents", flat, default, [])
     publish_agents("dynamic agents", reports["dynamic"], comparisons["dynamic"], [])
     save_figure(reports["ranked"].figure(), FIGURES / "ranked.png")
