@@ -6,6 +6,7 @@ import abc
 import warnings
 from typing import TYPE_CHECKING, Any
 
+import gymnasium
 import numpy as np
 
 from mec_env import BaseEnv, InputError, Scenario, row_of
@@ -89,12 +90,26 @@ def _as_batch(observation: Any) -> Any:
     return np.asarray(observation)[None]
 
 
+def _wraps_actions(env: Any) -> bool:
+    if hasattr(env, "env_is_wrapped"):
+        return any(env.env_is_wrapped(gymnasium.ActionWrapper))
+    if isinstance(env, gymnasium.Wrapper):
+        return isinstance(env, gymnasium.ActionWrapper) or _wraps_actions(env.env)
+    return any(map(_wraps_actions, getattr(env, "envs", ())))
+
+
 class SetPlayer(Player):
     """Chooses sets by looking at the environment itself, and not at observations."""
 
     def __init__(self, policy: Policy, env: Any, seed: int | None) -> None:
         super().__init__(policy, env, seed)
         self.rows[0].action_for(np.zeros(self.rows[0].num_services))  # or it raises, and says why
+        if _wraps_actions(env):
+            warnings.warn(
+                f"{policy.name} gives the actions of the environment beneath, and an ActionWrapper "
+                "may change them; give it the environment without that wrapper",
+                stacklevel=2,
+            )
         self._scenarios: dict[int, tuple[Scenario, int]] = {}
 
     @abc.abstractmethod

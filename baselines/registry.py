@@ -67,7 +67,7 @@ def as_policy(policy: Any, /, **options: Any) -> Policy:
             - a function whose first parameter is named or annotated as a scenario, and which
               returns a placement (see `Policy`);
             - any other function, `(observation, mask) -> action` or `(observation) -> action`,
-              which plays an episode. A further parameter named `rng` gets a seeded generator;
+              which plays an episode. A keyword-only parameter `rng` gets a seeded generator;
             - an object with SB3's `predict`. It is played as its environment or its spaces record;
             - a `Pipeline`, a `Run`, a `Policy`, or what `make_policy` gave.
 
@@ -126,11 +126,11 @@ def _from_text(text: str) -> Policy:
 
 
 def split_options(text: str) -> tuple[str, dict[str, Any]]:
-    """The name and the options in "name" or "name:key=value,key=value"."""
+    """The name and the options in "name" or "name:key=value,key=[1,2]"."""
     name, _, listed = text.partition(":")
     if name not in _REGISTERED and os.path.exists(os.path.expanduser(text)):  # a path with a colon
         return text, {}
-    return name, read_pairs(filter(None, listed.split(",")))
+    return name, read_pairs(filter(None, re.split(r",(?![^\[]*\])", listed)))
 
 
 def run_folder(text: str) -> Path | None:
@@ -152,8 +152,8 @@ def read_value(text: str) -> Any:
     """A number, true, false or list if the text is JSON for one; otherwise the text."""
     try:
         return json.loads(text.lower() if text.lower() in ("true", "false") else text)
-    except json.JSONDecodeError:
-        return text
+    except json.JSONDecodeError:  # JSON lacks the forms .5 and 5.
+        return float(text) if re.fullmatch(r"[+-]?(\.\d+|\d+\.)([eE][+-]?\d+)?", text) else text
 
 
 def read_pairs(pairs: Iterable[str]) -> dict[str, Any]:

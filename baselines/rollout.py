@@ -16,6 +16,8 @@ from baselines.player import Player
 from mec_env import EdgeCacheVectorEnv, InputError, Scenario
 from mec_env.checks import Flags
 
+SET_ACTIONS = ("auto", "discrete", "multibinary")  # the actions that our own networks give
+
 
 class Start(NamedTuple):
     """A batch that has been reset, who plays in it, and its first observations."""

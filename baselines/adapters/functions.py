@@ -54,7 +54,8 @@ class _FunctionPlayer(Player):
         self.positional = second is not None and second.kind < second.KEYWORD_ONLY
         if second is not None and self.positional:
             free.remove(second.name)
-            if second.default is not second.empty and not _MASK.search(second.name):
+            seems_other = second.default is not second.empty or second.name == "rng"
+            if seems_other and not _MASK.search(second.name):
                 warnings.warn(
                     f"{policy.name} is given the mask of legal actions as its second parameter, "
                     f"{second.name}; if that is an option, give it a value or put * before it",

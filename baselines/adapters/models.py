@@ -20,7 +20,7 @@ from baselines.agents.graph_policy import GraphAgent, GraphPolicy
 from baselines.agents.policy import ServicePolicy
 from baselines.agents.pretrained import ServiceAgent
 from baselines.player import Player, Remote
-from baselines.rollout import Start
+from baselines.rollout import SET_ACTIONS, Start
 from mec_env import FEATURES, PRESETS, InputError, Scenario, history_names, play_of
 from mec_env.checks import show
 
@@ -81,7 +81,8 @@ class Model(Agent):
             wrappers.check_alone(model, rules)
         network = getattr(model, "policy", model)
         width = len(FEATURES + history_names(rules.get("history", 0)))
-        if isinstance(network, GraphPolicy | ServicePolicy) and not self._scalers():
+        gives_sets = rules.get("action", "auto") in SET_ACTIONS and not self._scalers()
+        if isinstance(network, GraphPolicy | ServicePolicy) and gives_sets:
             own_size = network.observation_space.shape == (scenario.num_services * width,)
             if not (own_size and self.keeps_action):
                 kind: Any = GraphAgent if isinstance(network, GraphPolicy) else ServiceAgent
@@ -107,7 +108,8 @@ class Model(Agent):
 class _ModelPlayer(Player):
     def __init__(self, policy: Model, env: Any, seed: int | None) -> None:
         super().__init__(policy, env, seed)
-        self.model, self.scalers = policy.function, policy._scalers()
+        self.model = policy.function
+        self.scalers = [] if wrappers.scalers_of(env) else policy._scalers()
         self.takes = inspect.signature(self.model.predict).parameters
         self.deterministic = policy.options.get("deterministic", True)
         for kind in ("observation", "action"):

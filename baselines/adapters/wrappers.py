@@ -15,7 +15,6 @@ from typing import Any
 import gymnasium
 import numpy as np
 from gymnasium import wrappers
-from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import data_equivalence
 from stable_baselines3.common import vec_env
 from stable_baselines3.common.monitor import Monitor
@@ -113,13 +112,16 @@ def changing_wrapper(env: Any) -> str | None:
                 return type(layer).__name__
     if not isinstance(inner := innermost(env), BaseEnv):
         return None
-    with contextlib.suppress(ResetNeeded):  # then nothing has been learnt in it
-        limits = (vars(layer).get("_max_episode_steps") for layer in layers)
-        if any(0 < limit < inner.horizon for limit in limits if limit):
-            return "a time limit"
-        outer = next((layer for layer in layers if isinstance(layer, gymnasium.Env)), inner)
-        if not np.array_equal(outer.get_wrapper_attr("action_masks")(), inner.action_masks()):
-            return "a wrapper with masks of its own"
+    begun = inner
+    if not inner.batch.started:  # as after `load` with a new environment
+        (begun := copy.deepcopy(inner)).reset(seed=0)
+    limits = (vars(layer).get("_max_episode_steps") for layer in layers)
+    if any(0 < limit < begun.horizon for limit in limits if limit):
+        return "a time limit"
+    outer = next(layer for layer in layers if isinstance(layer, gymnasium.Env))
+    masks = outer.get_wrapper_attr("action_masks")
+    if begun is inner and not np.array_equal(masks(), inner.action_masks()):
+        return "a wrapper with masks of its own"
     return None
 
 
@@ -140,6 +142,8 @@ def _plain(observations: Any, play: Mapping[str, Any]) -> bool | None:
     """Whether the view could have made some observations; None if there are none."""
     try:
         return None if observations is None else could_show(observations, play)
+    except InputError:  # the view is not known
+        raise
     except (AttributeError, IndexError, KeyError, TypeError, ValueError):  # of another shape
         return False
 
@@ -204,6 +208,13 @@ def check_alone(model: Any, play: Mapping[str, Any]) -> None:
         )
     _check_observations(model, play)
     _check_normalising(model, model.get_env(), play)
+    last = [None, *layers_of(model.get_env())][-1]
+    if isinstance(last, vec_env.SubprocVecEnv) and last.closed:
+        warnings.warn(
+            "the model's SubprocVecEnv is closed, so the wrappers in it cannot be checked; if one "
+            f"changed actions or masks, {_ADVICE}",
+            stacklevel=2,
+        )
     records = [play_of(space) for space in (model.observation_space, model.action_space)]
     if model.get_env() is None and records.count(None) == 1:
         warnings.warn(

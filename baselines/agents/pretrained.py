@@ -10,13 +10,13 @@ import numpy as np
 import safetensors
 import safetensors.torch
 import torch
-from gymnasium import spaces
 
 from baselines.agents.distributions import Sets
 from baselines.agents.graph import GraphNetwork
 from baselines.agents.network import ServiceNetwork, rows_of
 from baselines.agents.policy import decide
 from baselines.player import Player
+from baselines.rollout import SET_ACTIONS
 from mec_env import FEATURES, GRAPH_FEATURES, InputError, history_names
 from mec_env.files import PathLike, check_format, existing_file, replacing
 from mec_env.formulas import MAX_LISTED_SERVICES
@@ -112,15 +112,15 @@ class ServicePlayer(Player):
         super().__init__(policy, env, seed)
         if (view := self.rows[0].play["observation"]) != "flat":
             raise InputError(f"{policy.name} reads the flat view, and this is the {view} view")
-        discrete = isinstance(self.action_space, spaces.Discrete)
-        self.agent = ServiceAgent(network, discrete, self.rows[0].history_slots)
+        self.form = self.rows[0].play["action"]
+        self.agent = ServiceAgent(network, self.form == "discrete", self.rows[0].history_slots)
         self.draws = torch.Generator().manual_seed(int(self.rng.integers(2**63))) if draws else None
 
     @torch.inference_mode()
     def act(self, observations: Any, state: Any, starts: Any, masks: Any) -> tuple[Any, Any]:
         """The actions, in the environment's form."""
-        scores = isinstance(self.action_space, spaces.Box)
-        distribution = self.agent.distribution(observations, None if scores else masks)
+        masks = masks if self.form in SET_ACTIONS else None
+        distribution = self.agent.distribution(observations, masks)
         actions = distribution.get_actions(deterministic=True)
         if self.draws is not None:
             actions[1:] = distribution.get_actions(generator=self.draws)[1:]

@@ -132,6 +132,8 @@ def users_policy(text: str) -> tuple[Policy, str | None, bytes | None]:
     if named and any(file.stat().st_mtime > _STARTED - 2 for file in files):
         for module in _modules_in(files):
             sys.modules.pop(module.__name__, None)
+            with contextlib.suppress(OSError):  # bytecode can miss an edit within one second
+                os.remove(getattr(module, "__cached__", None) or "")
         policy = as_policy(text)
     pickle = _pickled(policy, files)
     return policy, _digest([*map(Path.read_bytes, files), b"" if named else pickle]), pickle

@@ -8,6 +8,7 @@ from typing import Any
 
 import gymnasium
 
+from baselines.rollout import SET_ACTIONS
 from mec_env import DEFAULT_ID, OPTIONS, PRESETS, InputError, checked_id, make_env
 from mec_env.checks import choice, integer, known_keys, number
 
@@ -33,7 +34,7 @@ def _view_of(env_id: str, options: dict[str, Any]) -> tuple[str | None, bool]:
         rules, changed = env.unwrapped.options, changing_wrapper(env) is not None
     view = rules.get("observation", "ranked" if rules.get("action") == "ranked" else "flat")
     reader = {"flat": "service", "graph": "graph"}.get(view)
-    unread = rules.get("mask") == "observation" or rules.get("action") == "scores"
+    unread = rules.get("mask") == "observation" or rules.get("action", "auto") not in SET_ACTIONS
     return None if unread else reader, changed
 
 
@@ -81,7 +82,7 @@ class TrainSettings:
             options = {"reward": "improvement"} | options
             if self.network == "graph" or (self.network is None and self.init == "generalist"):
                 options = {"observation": "graph"} | options
-            if algo in CONTINUOUS:
+            if algo in CONTINUOUS and options.get("action", "scores") == "scores":
                 options = {"observation": "ranked", "action": "scores"} | options
         reader, changed = _view_of(env, options)
         suits = algo == "group-ppo" or (algo == ALGORITHMS[0] and not changed)
@@ -93,8 +94,8 @@ class TrainSettings:
         if network != "mlp" and (network != reader or algo in OFF_POLICY):
             view = "flat" if network == "service" else "graph"
             raise InputError(
-                f'network "{network}" needs maskable-ppo, ppo or a2c, and {view} observations; '
-                'use "mlp"'
+                f'network "{network}" needs maskable-ppo, ppo or a2c, {view} observations, '
+                'and discrete or multibinary actions; use "mlp"'
             )
         if (self.imitate or self.init) and network == "mlp":
             raise InputError('imitate and init need the network "service" or "graph"')

@@ -249,3 +249,34 @@ def test_a_damaged_checkpoint_gets_one_line(cli, part):
     code, _, error = cli("compare", run)
     assert (code, error.count("\n")) == (2, 1)
     assert "model.zip is damaged" in error
+
+
+def test_a_model_that_is_bound_to_its_own_normaliser_normalises_once():
+    env = VecNormalize(mec_env.make_sb3_vec_env(SMALL, 8, seed=0))
+    model, seen = trained(sb3.A2C, env), env.reset()
+    actions = baselines.make_policy(model, env).predict(seen)[0]
+    np.testing.assert_array_equal(actions, model.predict(seen, deterministic=True)[0])
+
+
+def test_a_time_limit_is_noticed_before_the_first_reset(tmp_path):
+    trained(sb3.A2C, gymnasium.make(SMALL, max_episode_steps=5)).save(tmp_path / "model")
+    with pytest.raises(InputError, match="a time limit"):
+        scored(sb3.A2C.load(tmp_path / "model", gymnasium.make(SMALL, max_episode_steps=5)))
+
+
+class Reversed(mec_env.Action):
+    def make_space(self):
+        return gymnasium.spaces.Discrete(2**self.services)
+
+    def decode(self, actions, rows):
+        return (actions[:, None] >> np.arange(self.services)[::-1] & 1).astype(bool)
+
+
+def test_a_run_keeps_an_action_of_the_users_own(tmp_path, monkeypatch):
+    monkeypatch.setitem(mec_env.ACTIONS, "reversed", Reversed)
+    monkeypatch.setattr("baselines.training.validation._DECISIONS", 1)
+    hyper = {"n_envs": 1, "n_steps": 8, "batch_size": 8}
+    run = baselines.train(tmp_path, env=SMALL, options={"action": "reversed"}, steps=8, hyper=hyper)
+    assert scored(run) == plain_loop(run.model(), action="reversed")
+    shared = sb3.PPO(baselines.ServicePolicy, gymnasium.make(SMALL, action="reversed"), seed=0)
+    assert scored(shared) == plain_loop(shared, action="reversed")

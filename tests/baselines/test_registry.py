@@ -209,3 +209,15 @@ def test_a_notebook_shows_a_table_and_pictures(monkeypatch, tmp_path):
     assert [output.output_type for output in printed] == ["stream"]
     assert printed[0].text.index("Suite small") < printed[0].text.index(number)
     assert sum("image/png" in output.get("data", {}) for output in drawn) == 1
+
+
+def test_options_in_a_name_may_be_short_numbers_and_lists():
+    policy = baselines.as_policy(Policy(lambda scenario, a, b, c: None))
+    baselines.register_policy("mine", policy)
+    assert baselines.as_policy("mine:a=.5,b=[1,2],c=x").options == {"a": 0.5, "b": [1, 2], "c": "x"}
+
+
+def test_a_search_warns_of_a_wrapper_that_changes_its_actions():
+    env = gymnasium.wrappers.TransformAction(mec_env.make_env(**SIZE), lambda a: 15 - a, None)
+    with pytest.warns(UserWarning, match="an ActionWrapper may change them"):
+        baselines.make_policy("ice", gymnasium.wrappers.RecordEpisodeStatistics(env))

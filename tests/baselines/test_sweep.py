@@ -199,7 +199,7 @@ def test_bad_grids_are_named(text, message, tmp_path):
 
 OWN = """
 import numpy as np
-from own_shift import SHIFT
+import own_shift
 
 class Odd(Exception):
     def __init__(self, first, second):
@@ -208,7 +208,7 @@ class Odd(Exception):
 def shifted(scenario, k=0):
     if k < 0:
         raise Odd("one", "two")
-    return np.roll(np.eye(*scenario.shape), k + SHIFT, axis=1)
+    return np.roll(np.eye(*scenario.shape), k + own_shift.SHIFT, axis=1)
 """
 SCRIPT = """
 import baselines, numpy, own_sweep
@@ -254,7 +254,7 @@ def test_a_script_with_no_guard_sweeps_its_own_policies_on_two_workers(own_files
 
 def test_a_result_is_reused_only_while_the_code_stays(own_files, monkeypatch):
     own_files("own_sweep.shifted")
-    for source, ran, shift in (("SHIFT = 0", 1, 0), ("SHIFT = 0", 0, 0), ("SHIFT = 0 + 1", 1, 1)):
+    for source, ran, shift in (("SHIFT = 0", 1, 0), ("SHIFT = 0", 0, 0), ("SHIFT = 1", 1, 1)):
         Path("own_shift.py").write_text(source)
         report = sweep("grid.toml", "out", workers=0)
         assert (report.ran, numbers(report)[0][1]) == (ran, [shifted_objective(shift)])
