@@ -14,7 +14,9 @@ from baselines.solution import Solution
 if TYPE_CHECKING:
     from baselines.agents.graph_policy import GraphPolicy
     from baselines.agents.policy import ServicePolicy
-    from baselines.evaluation.comparison import Comparison, compare
+    from baselines.evaluation.comparison import compare
+    from baselines.evaluation.results import Comparison
+    from baselines.evaluation.study import ParameterStudy
     from baselines.evaluation.suites import SUITES, load_suite
     from baselines.solvers.exact.lagrangian_bound import lagrangian_bound
     from baselines.training.run import Run
@@ -24,7 +26,8 @@ if TYPE_CHECKING:
 _LATER = {
     "GraphPolicy": "agents.graph_policy",
     "ServicePolicy": "agents.policy",
-    "Comparison": "evaluation.comparison",
+    "Comparison": "evaluation.results",
+    "ParameterStudy": "evaluation.study",
     "compare": "evaluation.comparison",
     "SUITES": "evaluation.suites",
     "load_suite": "evaluation.suites",
@@ -39,6 +42,7 @@ __all__ = [
     "SUITES",
     "Comparison",
     "GraphPolicy",
+    "ParameterStudy",
     "Pipeline",
     "Policy",
     "Run",

@@ -17,6 +17,10 @@ from mec_env import InputError, Scenario
 from mec_env.checks import Flags, choice, known_keys, seeded, show
 
 
+class CannotPlayError(InputError):
+    """An agent cannot begin an episode on a scenario, as when it was made for another size."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Policy:
     """Turns a scenario into placements, and states what it may know.

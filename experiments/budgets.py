@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 import baselines
-from baselines.evaluation.plots import line_styles, log_ticks
+from baselines.evaluation.plot_style import line_styles, log_ticks
 from baselines.sweep.report import Report
 from experiments.publish import RESULTS
 
@@ -50,11 +50,9 @@ def figure(timed: baselines.Comparison, against: str = "optimum", least: float =
         lines.setdefault(label.partition(" | ")[0], []).append([1000 * row["seconds"], *gaps])
     drawn = Figure(figsize=(9, 5), layout="constrained")
     axes = drawn.subplots()
-    for (name, points), style, marker in zip(lines.items(), line_styles(), "os^DvP", strict=False):
+    for (name, points), style in zip(lines.items(), line_styles(), strict=False):
         time, gap, low, high = np.array(points).T
-        axes.errorbar(
-            time, gap, (gap - low, high - gap), marker=marker, label=name, capsize=2, **style
-        )
+        axes.errorbar(time, gap, (gap - low, high - gap), label=name, capsize=2, **style)
     axes.set(xscale="log", yscale="log", title=timed.title)
     axes.set(
         xlabel="milliseconds for an instance, on one core", ylabel=f"mean gap to the {against}"

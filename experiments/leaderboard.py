@@ -18,7 +18,6 @@ import numpy as np
 import baselines
 from baselines import as_policy
 from baselines.evaluation.comparison import Comparison
-from baselines.evaluation.plots import comparison_figure
 from baselines.evaluation.statistics import estimate
 from baselines.evaluation.tables import with_interval
 from baselines.solvers.ice.tuned import ITERATIONS
@@ -142,9 +141,12 @@ def publish_suite(suite: str, comparison: Comparison) -> dict[str, list[str]]:
     put_table(PAGE, suite, header, list(rows.values()))
     if suite == "default":
         ordered = Comparison(
-            comparison.title, {label: comparison.scores[label] for label in rows}, comparison.best
+            comparison.title,
+            {label: comparison.scores[label] for label in rows},
+            comparison.best,
+            comparison.bound,
         )
-        save_figure(comparison_figure(ordered), FIGURES / "default_suite.png")
+        ordered.save_plot(FIGURES / "default_suite.png", columns=2)
     return rows
 
 

@@ -43,6 +43,12 @@ PRESETS: dict[str, dict[str, Any]] = {
         "side_m": 100 * (100 / 12) ** 0.5,
         "core_mbps": 160.0 * 100 / 12,
     },
+    "EdgeCachePaper-v0": {  # experiments/paper.py fits the last two
+        "outsourcing": "share",
+        "shared_popularity": True,
+        "lan_delay_s": 0.0,
+        "core_mbps": 125.0,
+    },
     "EdgeCacheOnline-v0": {
         "online": True,
         "slots": 48,

@@ -31,7 +31,7 @@ class Table(NamedTuple):
         rows: The cells, a list for each row.
         note: Lines below it.
         labels: How many of the first columns hold names; the others hold numbers.
-        width: In characters. The first column is folded to fit it, as far as it can be.
+        width: In characters. The last column of names is folded to fit it, as far as it can be.
     """
 
     title: str
@@ -73,8 +73,9 @@ def as_text(tables: Sequence[Table]) -> str:
         out = io.StringIO()  # in a notebook, rich would display the table rather than write it here
         console = Console(file=out, width=100_000, color_system=None, force_jupyter=False)
         if table.width and (over := console.measure(grid).maximum - table.width) > 0:
-            longest = max(cell_len(printable(row[0])) for row in table.rows)
-            grid.columns[0].max_width, grid.columns[0].overflow = max(longest - over, 14), "fold"
+            longest = max(cell_len(printable(row[table.labels - 1])) for row in table.rows)
+            column = grid.columns[table.labels - 1]
+            column.max_width, column.overflow = max(longest - over, 14), "fold"
         console.print(grid)
         lines = [printable(table.title), *out.getvalue().splitlines(), table.note]
         parts.append("\n".join(line.rstrip() for line in lines if line))

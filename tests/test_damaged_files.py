@@ -9,7 +9,7 @@ import shutil
 
 import pytest
 
-from baselines import Comparison
+from baselines import Comparison, ParameterStudy
 from baselines.sweep.grid import read_grid
 from baselines.sweep.jobs import Store
 from baselines.sweep.report import Report
@@ -108,6 +108,13 @@ def test_damaged_comparisons(tmp_path):
     document = json.loads((DATA / "comparison_format_1.json").read_text())
     del document["summary"]  # which is never read
     fuzz(tmp_path / "a.json", damaged_json, document, lambda path: str(Comparison.load(path)))
+
+
+def test_damaged_studies(tmp_path):
+    document = json.loads((DATA / "study_format_1.json").read_text())
+    for point in document["points"]:
+        del point["comparison"]["summary"]
+    fuzz(tmp_path / "a.json", damaged_json, document, lambda path: str(ParameterStudy.load(path)))
 
 
 def test_damaged_results_of_a_sweep(tmp_path):

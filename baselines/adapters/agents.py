@@ -11,12 +11,23 @@ from typing import Any
 
 from baselines.adapters.batches import TeamBatch, loaded_with, wrapped_batch
 from baselines.player import Player
-from baselines.policy import Policy
+from baselines.policy import CannotPlayError, Policy
 from baselines.rollout import Start, environment_for, horizon_of, play
 from mec_env import OPTIONS, PRESETS, InputError, Scenario, checked_id, make_env, parallel_env
 
 # What an agent's options may hold beside its own. `rounds` and `team` are as in `play_of`.
 ENV_OPTIONS = (*OPTIONS, "rounds", "team", "max_episode_steps", "render_mode", "threads")
+
+
+@contextlib.contextmanager
+def starting() -> Iterator[None]:
+    """Mark what is refused before an agent's first action, as `compare` may then leave it out."""
+    try:
+        yield
+    except InputError as error:
+        if isinstance(error, TypeError):  # an unknown option
+            raise
+        raise CannotPlayError(str(error)) from error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +110,9 @@ class Agent(Policy):
         yield Start(envs, agent._player(envs, seed), observations)
 
     def _place(self, scenario: Scenario, seed: int | None) -> dict[str, Any]:
-        with self._start(scenario, seed) as start:
+        with contextlib.ExitStack() as stack:
+            with starting():
+                start = stack.enter_context(self._start(scenario, seed))
             played = self._played(start)
             caches, steps = play(start)
         nodes, slots = scenario.num_nodes, max(scenario.num_slots, 1)

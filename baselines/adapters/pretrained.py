@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from baselines.adapters.agents import Agent
+from baselines.adapters.agents import Agent, starting
 from baselines.player import PlanPlayer, Player
+from baselines.policy import CannotPlayError
 from baselines.rollout import Start, begin, environment_for, play
 from baselines.solvers.problem import SearchResult
-from mec_env import InputError, Scenario
+from mec_env import Scenario
 from mec_env.checks import Flags, integer
 from mec_env.compiled import untimed
 
@@ -35,13 +36,16 @@ class Pretrained(Agent):
     def _place(self, scenario: Scenario, seed: int | None) -> dict[str, Any]:
         samples = integer("samples", self.options.get("samples", 1), 1)
         if samples > 1 and scenario.num_slots:
-            raise InputError("picking the best of several episodes would look ahead; use samples=1")
+            raise CannotPlayError(
+                "picking the best of several episodes would look ahead; use samples=1"
+            )
         with untimed():
             from baselines.agents.pretrained import ServicePlayer, load_weights  # loads torch
 
             network = load_weights(self.options.get("weights"))
         agent = dataclasses.replace(self, rules={"history": network.history})
-        envs = environment_for([scenario] * samples, **agent._suited_to(scenario)[1])
+        with starting():
+            envs = environment_for([scenario] * samples, **agent._suited_to(scenario)[1])
         player = ServicePlayer(self, envs, seed, network, draws=samples > 1)
         start = Start(envs, player, begin(envs, [scenario] * samples, seed))
         caches, steps = play(start)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import json
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich.console import Console
@@ -14,7 +15,10 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from baselines.registry import POLICIES, read_pairs
 from mec_env import ENV_IDS, OPTIONS, InputError, checked_id
-from mec_env.checks import known_keys
+from mec_env.checks import choice, known_keys
+
+if TYPE_CHECKING:
+    from baselines.evaluation.output import Output
 
 POLICY_HELP = (
     f"One of {', '.join(POLICIES)}; a run folder; or a dotted path such as my_module.my_policy. "
@@ -36,6 +40,17 @@ Set = Annotated[
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
+Plots = Annotated[
+    list[Path] | None,
+    typer.Option("--plot", metavar="FILE", help="Write a plot: .pdf, .svg or .png. Repeatable."),
+]
+Tables = Annotated[
+    list[Path] | None,
+    typer.Option("--table", metavar="FILE", help="Write a table: .csv, .md or .tex. Repeatable."),
+]
+Columns = Annotated[
+    int, typer.Option(min=1, max=2, help="How many columns of a paper a plot spans.")
+]
 
 
 def environment_options(
@@ -50,8 +65,35 @@ def environment_options(
 
 def check_output(path: Path, force: bool) -> None:
     """Refuse to overwrite unasked, before any work is done."""
-    if path.exists() and not force:
+    if path.expanduser().exists() and not force:
         raise InputError(f"{path} already exists; choose another name, or add --force")
+
+
+def check_result_files(tables: list[Path], plots: list[Path], force: bool) -> None:
+    """Refuse what --table and --plot could not write, before any work is done."""
+    from baselines.evaluation.table_files import TABLE_TYPES
+    from mec_env.rendering import PICTURE_TYPES
+
+    for kind, paths, types in (("table", tables, TABLE_TYPES), ("picture", plots, PICTURE_TYPES)):
+        for path in paths:
+            choice(f"{kind} type", path.suffix.lower(), types)
+            check_output(path, force)
+
+
+def show_results(
+    results: Output, as_json: bool, tables: list[Path], plots: list[Path], columns: int
+) -> None:
+    """Print results, and write the files of --table and --plot."""
+    if as_json:
+        print_json(results.to_dict())
+    else:
+        print(results)
+    for path in tables:
+        results.save_table(path)
+        print(f"Table: {path}", file=sys.stderr)
+    for path in plots:
+        results.save_plot(path, columns)
+        print(f"Plot: {path}", file=sys.stderr)
 
 
 def print_json(document: Any) -> None:

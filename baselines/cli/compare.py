@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import functools
-import sys
-from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from baselines.cli import common
-from baselines.registry import ONLINE_REFERENCES, REFERENCES, run_folder
-from mec_env import DEFAULT_ID, PLAY_OPTIONS
-from mec_env.checks import choice
+from baselines.registry import ONLINE_REFERENCES, REFERENCES, read_value, run_folder
+from mec_env import DEFAULT_ID, PLAY_OPTIONS, InputError
 
 
 def command(
@@ -26,6 +23,15 @@ def command(
     env: common.Env = None,
     scenario: common.ScenarioFile = None,
     pairs: common.Set = None,
+    varied: Annotated[
+        list[str] | None,
+        Option(
+            "--vary",
+            metavar="KEY=V1,V2,...",
+            help="Compare at each value of one option of the environment, as in "
+            "arrival_rate=50,100, topology=full,none or 'node_storage_gb=[60,140],[100,200]'.",
+        ),
+    ] = None,
     instances: Annotated[
         int | None, Option(help="How many. [default: 32, or the whole suite]")
     ] = None,
@@ -41,7 +47,9 @@ def command(
         bool,
         Option("--likeliest/--drawn", help="Whether trained models draw their actions."),
     ] = True,
-    plot: Annotated[Path | None, Option(help="Write a plot: .png, .svg or .pdf.")] = None,
+    plots: common.Plots = None,
+    columns: common.Columns = 1,
+    tables: common.Tables = None,
     force: common.Force = False,
     as_json: common.Json = False,
 ) -> None:
@@ -53,42 +61,54 @@ def command(
     """
     from baselines.evaluation.comparison import compare
     from baselines.evaluation.instances import held_out
-    from baselines.evaluation.plots import comparison_figure
     from baselines.evaluation.suites import SUITES
     from baselines.training.run import Run
-    from mec_env.rendering import PICTURE_TYPES, save_figure
 
-    if plot is not None:
-        choice("picture type", plot.suffix.lower(), PICTURE_TYPES)
-        common.check_output(plot, force)
-    policies = policies or []
+    policies, tables, plots = policies or [], tables or [], plots or []
+    common.check_result_files(tables, plots, force)
+    vary = _read_variation(varied or [])
     trained = [Run.load(folder) for folder in map(run_folder, policies) if folder]
-    options = common.environment_options(
-        pairs, scenario, env or (trained[0].settings.env if trained else None)
-    )
-    if trained and suite is None and env is None and scenario is None:
-        kept = {key: value for key, value in trained[0].options.items() if key not in PLAY_OPTIONS}
-        env, options = trained[0].settings.env, kept | options
+    named_id = env or (trained[0].settings.env if trained else None)
+    options = common.environment_options(pairs, scenario, named_id)
+    common.environment_options(varied, None, named_id)  # which checks the option's name
+    if trained and suite is None and env is None and scenario is None and "scenario" not in vary:
+        dropped = (*PLAY_OPTIONS, *vary)
+        kept = {key: value for key, value in trained[0].options.items() if key not in dropped}
+        env, options = named_id, kept | options
     if len(trained) == len(policies):
-        source = (SUITES.get(suite, DEFAULT_ID), {}) if suite else (env or DEFAULT_ID, options)
+        first = options | {key: values[0] for key, values in vary.items()}
+        source = (SUITES.get(suite, DEFAULT_ID), {}) if suite else (env or DEFAULT_ID, first)
         online = held_out(*source, "test", 1, 0)[0].online
         policies = [*(ONLINE_REFERENCES if online else REFERENCES), *policies]
     with common.progress_bars() as report:
-        comparison = compare(
+        results = compare(
             list(dict.fromkeys(policies)),
             suite,
             env_id=env or DEFAULT_ID,
             instances=instances,
             seed=seed,
             split=split,
+            vary=vary or None,
             deterministic=deterministic,
             progress=functools.partial(report, "comparing"),
             **options,
         )
-    if as_json:
-        common.print_json(comparison.to_dict())
-    else:
-        print(comparison)
-    if plot is not None:
-        save_figure(comparison_figure(comparison), plot)
-        print(f"Plot: {plot}", file=sys.stderr)
+    common.show_results(results, as_json, tables, plots, columns)
+
+
+def _read_variation(texts: list[str]) -> dict[str, list[Any]]:
+    """The option and the values of --vary, each read as --set reads it; without --vary, nothing."""
+    if not texts:
+        return {}
+    if len(texts) > 1:
+        raise InputError("--vary takes one option; for a grid of several, use mec-env sweep")
+    key, _, listed = (part.strip() for part in texts[0].partition("="))
+    parts: list[str] = []
+    for piece in listed.split(","):
+        if parts and parts[-1].count("[") > parts[-1].count("]"):  # a comma within a list
+            parts[-1] += f",{piece}"
+        else:
+            parts.append(piece.strip())
+    if not key or "" in parts:
+        raise InputError(f"{texts[0]!r} must be written key=value,value,...")
+    return {key: [read_value(part) for part in parts]}

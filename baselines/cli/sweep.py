@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -29,12 +28,17 @@ def command(
     reuse: Annotated[
         bool, Option("--reuse", help="Keep results that another version of mec-env made.")
     ] = False,
+    plots: common.Plots = None,
+    columns: common.Columns = 2,
+    tables: common.Tables = None,
+    force: common.Force = False,
     as_json: common.Json = False,
 ) -> None:
     """Run a grid of jobs. Run it again to do what is missing."""
     from baselines.sweep.runner import sweep
-    from mec_env.rendering import save_figure
 
+    tables, plots = tables or [], plots or []
+    common.check_result_files(tables, plots, force)
     folder = out or Path("runs", grid.stem)
     with common.progress_bars() as bars:
         report = sweep(
@@ -45,13 +49,9 @@ def command(
             reuse=reuse,
             progress=functools.partial(bars, "jobs"),
         )
-    if as_json:
-        common.print_json(report.to_dict())
-    else:
-        print(report)
     if report.results:
         write_json(folder / "sweep.json", report.to_dict())
-        save_figure(report.figure(), folder / "sweep.png")
-        print(f"Plot: {folder / 'sweep.png'}", file=sys.stderr)
+    plots = [folder / "sweep.png", *plots] if report.results else []
+    common.show_results(report, as_json, tables, plots, columns)
     if report.failures:
         raise Exit(1)

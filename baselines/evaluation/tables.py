@@ -1,10 +1,14 @@
-"""Results as tables for a terminal."""
+"""What the tables of results hold: their columns, their rounding and their notes."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 from mec_env.text import Table, printable
+
+Row = tuple[list[str], dict[str, Any]]  # a row's names, of which the policy's is last; its summary
 
 
 def with_interval(estimate: dict[str, Any], form: str) -> str:
@@ -48,9 +52,40 @@ def notes_on(rows: list[tuple[str, dict[str, Any]]]) -> list[str]:
     return list(dict.fromkeys(map(printable, notes)))
 
 
-def comparison_tables(title: str, summaries: dict[str, dict[str, Any]]) -> list[Table]:
-    """The means; for the online task the regrets; and for a suite the gaps."""
-    moving = any(row["loading_cost"] for row in summaries.values())
+def csv_row(summary: dict[str, Any]) -> dict[str, Any]:
+    """A summary with its "policy" as plain values: an interval as two more, and notes as text."""
+    row = {}
+    for key, value in summary.items():
+        if isinstance(value, dict) and "low" in value:
+            row[key] = math.inf if value["value"] is None else value["value"]
+            row |= {f"{key}_{end}": value[end] for end in ("low", "high")}
+        elif not isinstance(value, dict | list | None) and key != "outside_training":
+            row[key] = value
+    notes = " ".join(notes_on([(summary["policy"], summary)]))
+    return row | {"sees_future": summary.get("sees_future", False), "notes": notes}
+
+
+def comparison_tables(
+    title: str,
+    headings: list[str],
+    rows: list[Row],
+    notes: Sequence[str] | None = None,
+    proved: bool = False,
+) -> list[Table]:
+    """The means; for the online task the regrets; and for a suite the gaps.
+
+    Args:
+        title: Of the first table.
+        headings: Those of the columns of names.
+        rows: Each row's names, and its `Comparison.summary`.
+        notes: The lines under the first table; by default `notes_on` the rows.
+        proved: Whether the best known objectives are optima, so that there is only one gap.
+
+    Returns:
+        The tables.
+    """
+    summaries = [row for _, row in rows]
+    moving = any(row["loading_cost"] for row in summaries)
     columns = {
         "objective": ("total\ncost" if moving else "objective", "#.4g"),
         "exact_objective": ("with exact\nrouting", "#.4g"),
@@ -63,30 +98,29 @@ def comparison_tables(title: str, summaries: dict[str, dict[str, Any]]) -> list[
         "seconds": ("time\n(s)", ".3f"),
     }
     for key in ("exact_objective", "loading_cost", "overloaded"):
-        if not any(row.get(key) for row in summaries.values()):
+        if not any(row.get(key) for row in summaries):
             del columns[key]
 
     def table(title: str, shown: dict[str, tuple[str, str]], note: str) -> Table:
-        rows = [
+        cells = [
             [
-                marked(label, row.get("sees_future")),
+                *names[:-1],
+                marked(names[-1], row.get("sees_future")),
                 *(_cell(row.get(key), form) for key, (_, form) in shown.items()),
             ]
-            for label, row in summaries.items()
+            for names, row in rows
         ]
-        return Table(
-            title, ["policy", *(name for name, _ in shown.values())], rows, note, width=100
-        )
+        header = [*headings, *(name for name, _ in shown.values())]
+        return Table(title, header, cells, note, len(headings), width=80 + 20 * len(headings))
 
-    note = "\n".join(
-        ["Means over the instances; lower is better.", *notes_on([*summaries.items()])]
-    )
-    if free := max(row["free_for_ice"] for row in summaries.values()):
+    notes = notes_on([(names[-1], row) for names, row in rows]) if notes is None else notes
+    note = "\n".join(["Means over the instances; lower is better.", *notes])
+    if free := max(row["free_for_ice"] for row in summaries):
         note += (
             f"\nICE costs 0 on {free} instances. There a ratio is 1 for a tie, or else infinite."
         )
     tables = [table(title, columns, note)]
-    if any("regret" in row for row in summaries.values()):
+    if any("regret" in row for row in summaries):
         online = {
             "regret": ("regret", ".3f"),
             "relative_regret": ("as a share\nof hindsight's cost", ".1%"),
@@ -97,8 +131,9 @@ def comparison_tables(title: str, summaries: dict[str, dict[str, Any]]) -> list[
             "Regret is the total cost less hindsight's. A hit is a task that an edge node serves."
         )
         tables.append(table("Against hindsight [95% interval]", online, note))
-    if any("gap_to_best" in row for row in summaries.values()):
-        for key, name in (("best", "best known"), ("bound", "lower bound")):
+    if any("gap_to_best" in row for row in summaries):
+        names = {"best": "optimum"} if proved else {"best": "best known", "bound": "lower bound"}
+        for key, name in names.items():
             gaps = {
                 f"gap_to_{key}": ("mean", ".2%"),
                 f"gap_to_{key}_iqm": ("interquartile mean", ".2%"),

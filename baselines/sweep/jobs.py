@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import gymnasium
 
 import mec_env
-from baselines.evaluation.comparison import REMARKS, run_on
+from baselines.evaluation.comparison import run_on
 from baselines.evaluation.instances import held_out
+from baselines.evaluation.results import REMARKS
 from baselines.evaluation.suites import load_suite
 from baselines.registry import as_policy, split_options
 from baselines.sweep.grid import FORMAT, Job

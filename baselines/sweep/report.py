@@ -10,15 +10,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from baselines.evaluation.comparison import remarks_on
-from baselines.evaluation.plots import draw_ratios, legend, line_styles, log_ticks
+from baselines.evaluation.output import Output
+from baselines.evaluation.plot_style import legend, line_styles, log_ticks, paper_figure
+from baselines.evaluation.plots import draw_ratios, ratios_height
+from baselines.evaluation.results import remarks_on
 from baselines.evaluation.statistics import Estimate, estimate, ratios
-from baselines.evaluation.tables import marked, notes_on, with_interval
+from baselines.evaluation.tables import csv_row, marked, notes_on, with_interval
 from baselines.sweep.grid import FORMAT, Job
 from baselines.sweep.inputs import code_digest
 from mec_env.checks import Floats
 from mec_env.rendering import plain
-from mec_env.text import Table, as_text, printable
+from mec_env.text import Table, printable
 
 Results = list[dict[str, Any]]  # of one policy on one environment, a result for each seed
 
@@ -37,8 +39,14 @@ def _joined(results: Results) -> dict[str, list[Any]]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Report:
-    """Finished jobs with their results, failed ones with their causes, and how many ran now."""
+class Report(Output):
+    """What a sweep found. Print it for a table, or call `save_table` and `save_plot`.
+
+    Attributes:
+        results: The finished jobs, each with its stored result.
+        failures: The cause of each failed job, by its description.
+        ran: How many jobs ran just now, rather than earlier.
+    """
 
     results: list[tuple[Job, dict[str, Any]]]
     failures: dict[str, str]
@@ -83,6 +91,17 @@ class Report:
         """The summary as JSON values."""
         return {"format": FORMAT, "rows": self.rows(), "failures": self.failures, "ran": self.ran}
 
+    def records(self) -> list[dict[str, Any]]:
+        """List the results at full precision, as the CSV file has them.
+
+        Returns:
+            A flat dict for each environment and policy, and one with only `notes` for each failure.
+        """
+        return [*map(csv_row, self.rows()), *({"notes": line} for line in self._failed())]
+
+    def _failed(self) -> list[str]:
+        return [printable(f"FAILED {job}: {cause}") for job, cause in self.failures.items()]
+
     def table(self) -> Table:
         """The summary as a table."""
         header = [
@@ -124,33 +143,62 @@ class Report:
         notes = [note, *notes_on([(f"{r['policy']} on {r['environment']}", r) for r in summaries])]
         if older := dict.fromkeys(row["policy"] for row in summaries if row["other_version"]):
             notes.append(printable(f"Made by another version of mec-env: {', '.join(older)}."))
-        return Table(title, header, rows, "\n".join(notes), labels=2)
+        return Table(title, header, rows, "\n".join(notes + self._failed()), labels=2)
 
-    def __str__(self) -> str:
-        failed = [printable(f"FAILED {job}: {cause}") for job, cause in self.failures.items()]
-        return "\n".join([as_text([self.table()]), *failed])
+    def _tables(self) -> list[Table]:
+        return [self.table()]
 
-    def figure(self) -> Figure:
-        """For each environment the ratios to ICE, and the learning curves of what was trained."""
-        groups, trained = self.groups(), any("curves" in result for _, result in self.results)
-        heights = [max(3.5 * trained, 1.6 + 0.4 * len(policies)) for policies in groups.values()]
-        figure = Figure(figsize=(14 if trained else 8, sum(heights)), layout="constrained")
-        panels = figure.subplots(len(groups), 1 + trained, squeeze=False, height_ratios=heights)
-        for row, (environment, policies) in zip(panels, groups.items(), strict=True):
-            draw_ratios(row[0], {label: _ratios(found, "ice") for label, found in policies.items()})
-            row[0].set_title(plain(environment))
-            if trained:
-                _draw_curves(
-                    row[1],
-                    {label: found for label, found in policies.items() if "curves" in found[0]},
-                )
+    def figure(self, columns: int = 2) -> Figure:
+        """Plot each environment's ratios to ICE, and the learning curves of what was trained.
+
+        Args:
+            columns: How many columns of a two-column paper it spans, 1 or 2.
+
+        Returns:
+            A matplotlib figure, which is not known to pyplot.
+
+        Raises:
+            InputError: If `columns` is neither.
+        """
+        groups = self.groups()
+        trained = {
+            environment: {label: found for label, found in policies.items() if "curves" in found[0]}
+            for environment, policies in groups.items()
+        }
+        labels = dict.fromkeys(label for policies in trained.values() for label in policies)
+        styles = dict(zip(labels, line_styles(), strict=False))
+        lines: dict[str, Any] = {}
+        heights = [
+            [ratios_height(groups[name]) + 0.2] + [2.2] * bool(trained[name]) for name in groups
+        ]
+        totals = [sum(both) if columns == 1 else max(both) for both in heights]
+        with paper_figure(columns, sum(totals)) as figure:
+            bands = figure.subfigures(len(groups), squeeze=False, height_ratios=totals).flat
+            for band, both, (environment, policies) in zip(
+                bands, heights, groups.items(), strict=True
+            ):
+                band.suptitle(plain(environment, width=50))
+                if columns == 1:
+                    parts = band.subfigures(len(both), 1, squeeze=False, height_ratios=both).flat
+                else:
+                    parts = band.subfigures(1, len(both), squeeze=False).flat
+                to_ice = {label: _ratios(found, "ice") for label, found in policies.items()}
+                draw_ratios(parts[0].subplots(), to_ice)
+                if trained[environment]:
+                    lines |= _draw_curves(parts[1].subplots(), trained[environment], styles)
+            if lines:
+                legend(figure, lines)
         return figure
 
 
-def _draw_curves(axes: Axes, policies: dict[str, Results]) -> None:
-    lines: list[Any] = []
+def _draw_curves(
+    axes: Axes, policies: dict[str, Results], styles: dict[str, dict[str, Any]]
+) -> dict[str, Any]:
+    """Each policy's learning curve, in its style. Returns the lines by label."""
+    lines: dict[str, Any] = {}
     tuned = None
-    for results, style in zip(policies.values(), line_styles(), strict=False):
+    for label, results in policies.items():
+        style = styles[label]
         curves = [result["curves"] for result in results]
         steps = [point["step"] for point in curves[0]["agent"]]
         values = np.array(
@@ -164,22 +212,19 @@ def _draw_curves(axes: Axes, policies: dict[str, Results]) -> None:
         )
         if "ice-tuned" in (references := curves[0]["references"]):
             tuned = ratios(references["ice-tuned"]["objective"], references["ice"]["objective"])
-        lines += axes.plot(steps, values.mean(axis=0), marker=".", **style)
+        every = max(len(steps) // 6, 1)
+        (lines[label],) = axes.plot(steps, values.mean(axis=0), markevery=every, **style)
         axes.fill_between(
             steps, values.min(axis=0), values.max(axis=0), color=style["color"], alpha=0.2, lw=0
         )
-    ends = [(line.get_xdata()[-1], line.get_ydata()[-1]) for line in lines]
-    labels = list(policies)
+    ends = [(line.get_xdata()[-1], line.get_ydata()[-1]) for line in lines.values()]
     axes.axhline(1.0, color="grey", linewidth=1, zorder=0)
     if tuned is not None:
-        lines.append(
-            axes.axhline(float(tuned), color="grey", linewidth=1, linestyle="--", zorder=0)
-        )
-        labels.append("ice-tuned")
+        lines["ice-tuned"] = axes.axhline(float(tuned), color="grey", linestyle="--", zorder=0)
     axes.set(
         yscale="log",
         xlabel="training steps (band: best to worst seed)",
-        ylabel="validation objective over ICE's",
+        ylabel="validation objective\nover ICE's",
     )
     if ends and np.isfinite(ends).all():
         (shortest, _), (longest, worst) = np.min(ends, axis=0), np.max(ends, axis=0)
@@ -189,4 +234,4 @@ def _draw_curves(axes: Axes, policies: dict[str, Results]) -> None:
             axes.set_xscale("log", nonpositive="mask")
     log_ticks(axes.yaxis, *axes.get_ylim())
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    legend(axes, lines, labels)
+    return lines

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from mec_env.rendering.network import CLOUD_COLOUR, EDGE_COLOUR, draw_network, service_colours
-from mec_env.rendering.style import plain
+from mec_env.rendering.style import PortableFigure, plain
 from mec_env.scenario import ScenarioLike
 from mec_env.scheduling import Schedule, schedule
 from mec_env.text import headline
@@ -48,7 +48,7 @@ def draw(
         InputError: If `schedule` refuses the scenario or the placement.
     """
     result = schedule(scenario, cache)
-    figure = Figure(figsize=(12, 8), dpi=100)
+    figure = PortableFigure(figsize=(12, 8), dpi=100)
     figure.suptitle(f"{plain(title)}{': ' * bool(title)}{headline(result)}", size=13)
     draw_network(figure.add_axes((0.0, 0.08, 0.62, 0.86)), result, np.asarray(cache) == 1, acting)
     bottom = 0.34 if history else 0.09

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -13,6 +16,7 @@ from PIL import Image
 
 from mec_env.checks import choice
 from mec_env.files import PathLike, replacing
+from mec_env.rendering.fonts import fallback_fonts
 from mec_env.text import printable
 
 # Okabe and Ito's palette for colour-blind readers, with grey in place of black.
@@ -20,12 +24,35 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7
 PICTURE_TYPES = (".png", ".svg", ".pdf")
 
 
-def plain(text: str, longest: int = 60) -> str:
+class PortableFigure(Figure):
+    """A matplotlib figure whose `savefig` writes files that a publisher accepts.
+
+    A PDF embeds TrueType fonts, where matplotlib's default is Type 3. Characters that the default
+    font lacks are set in an installed font that has them; if none does, there is one warning.
+    """
+
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        """Save the figure.
+
+        Args:
+            *args: Those of matplotlib's `Figure.savefig`.
+            **kwargs: The same.
+        """
+        _save_portably(self, *args, **kwargs)
+
+
+def _save_portably(figure: Figure, *args: Any, **kwargs: Any) -> None:
+    with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}), fallback_fonts(figure):
+        Figure.savefig(figure, *args, **kwargs)
+
+
+def plain(text: str, longest: int = 60, width: int | None = None) -> str:
     """Prepare a user's text for matplotlib, which would read `$...$` as a formula.
 
     Args:
         text: Any text, such as a node's name.
         longest: The most characters to show, 4 or more. Longer text loses its middle. Default: 60.
+        width: The most characters on a line. Default: None, for a single line.
 
     Returns:
         The text with dollar signs escaped and control characters spelt out.
@@ -33,6 +60,8 @@ def plain(text: str, longest: int = 60) -> str:
     text = printable(text)
     if len(text) > longest:
         text = f"{text[: longest // 2]}\N{HORIZONTAL ELLIPSIS}{text[1 - longest // 2 :]}"
+    if width is not None:
+        text = textwrap.fill(text, width)
     return text.replace("$", r"\$")
 
 
@@ -46,12 +75,13 @@ def pixels(figure: Figure) -> NDArray[np.uint8]:
         Its RGB values, of shape (height, width, 3).
     """
     canvas = FigureCanvasAgg(figure)
-    canvas.draw()  # type: ignore[no-untyped-call]
+    with fallback_fonts(figure):
+        canvas.draw()  # type: ignore[no-untyped-call]
     return np.array(canvas.buffer_rgba())[..., :3].copy()  # type: ignore[no-untyped-call]
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
-    """Write a figure to a file, atomically.
+    """Write a figure to a file, atomically, with fonts as `PortableFigure` has them.
 
     Args:
         figure: Any matplotlib figure.
@@ -62,7 +92,7 @@ def save_figure(figure: Figure, path: PathLike) -> None:
     """
     choice("picture type", Path(path).suffix.lower(), PICTURE_TYPES)
     with replacing(path) as scratch:
-        figure.savefig(scratch)
+        _save_portably(figure, scratch)
 
 
 def save_gif(frames: Sequence[NDArray[np.uint8]], path: PathLike, fps: float = 2.0) -> None:

@@ -68,7 +68,7 @@ def test_a_users_functions_are_scored_on_a_suite_in_one_call(tmp_path):
     assert comparison.summary("oracle")["gap_to_best"]["high"] == pytest.approx(0, abs=1e-9)
     assert "_$[b]" in str(comparison)
     figure = comparison_figure(comparison)
-    assert len(figure.axes[1].get_legend().texts) == 3
+    assert len(figure.legends[0].texts) == 3
     assert pixels(figure).std() > 0
     comparison.save(tmp_path / "results.json")
     assert baselines.Comparison.load(tmp_path / "results.json") == comparison
