@@ -15,6 +15,7 @@ from baselines.adapters.agents import Agent
 from baselines.adapters.functions import from_function
 from baselines.adapters.pipeline import Pipeline
 from baselines.adapters.searches import Search
+from baselines.agents.generalist import outside_training
 from baselines.player import Player
 from baselines.policy import Policy
 from baselines.solvers.annealing.planner import planner
@@ -197,7 +198,7 @@ _BUILT_IN = {  # experiments/online.py tunes the shares
     "parallel-best-response": Search(parallel_best_response, options=_PRICED),
     "planner": Search(planner, options=_PRICED, online_share=0.25, budget="moves"),
     "exact": Search(_exact),
-    "generalist": Search(_generalist, options=_PRICED),
+    "generalist": Search(_generalist, options=_PRICED, outside_training=outside_training),
     "lru": Search(lru, sees="past"),
     "lfu": Search(lfu, sees="past"),
     "forecast": Search(forecast, sees="past", options=_PRICED, online_share=0.5),

@@ -1,4 +1,4 @@
-"""A recurrent message-passing network over the nodes and services, in plain torch.
+"""A recurrent message-passing network over the nodes and services.
 
 It is a graph neural network (Gilmer et al., 2017) whose layers are applied again and again with
 the same weights, as in recurrent relational networks (Palm et al., 2018). A *cell* is one service
@@ -17,16 +17,16 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
+from baselines.agents.graph_features import COST, QUEUE, SAVINGS, SOURCE, MeanField
 from baselines.agents.network import SET_SIZES
 from mec_env import GRAPH_FEATURES
 
 FIRST_PASSES = 3  # of the layers, before the first decision
-_MAX_BELIEF = 0.999  # a decided cell counts as this, which keeps log(1 - belief) finite
 _MESSAGE = 8  # numbers in each of the three kinds of message
-_QUEUE_FEATURES = 14
 # What an episode adds to a problem. A network that plans whole placements never learns from these.
 EPISODE = ("cached", "acting", "waiting", "time_left", "edge_share", "log_cost")
 _PROBLEM = [index for index, name in enumerate(GRAPH_FEATURES) if name not in EPISODE]
+_SAVING_BY_SIZE = [min(size, len(SAVINGS) - 1) for size in range(SET_SIZES)]
 _EPISODE = [GRAPH_FEATURES.index(name) for name in EPISODE]
 
 
@@ -73,18 +73,14 @@ class _Aggregate(torch.autograd.Function):
 
 
 class Encoding(NamedTuple):
-    """What stays the same from pass to pass: (B, N, S) values in the observation's units."""
+    """What stays the same from pass to pass."""
 
     graphs: Graphs
-    demand: Tensor
-    nearby: Tensor
-    rate: Tensor  # with the node's whole CPU
-    log_time: Tensor  # of a task at that rate
-    cloud_time: Tensor
-    cloud_room: Tensor
-    weight: Tensor
-    size: Tensor
-    per_degree: Tensor
+    field: MeanField
+    size: Tensor  # (B, N, S) over the node's storage
+    demand: Tensor  # (B, N, S, 1)
+    per_nearby: Tensor  # (B, N, S, 1): about one over the demand of the node and its neighbours
+    per_degree: Tensor  # (B, N, S, 1)
     inputs: tuple[Tensor, ...]  # (B, N, S, width) for each layer
 
 
@@ -93,96 +89,61 @@ class HiddenState(NamedTuple):
 
     hidden: Tensor  # (B, N, S, width)
     logits: Tensor  # (B, N, S) of the beliefs
+    savings: Tensor  # (B, N, S, len(SAVINGS)) as last estimated
 
 
 class _Layer(nn.Module):
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, costs: bool) -> None:
         super().__init__()
+        self.columns = [1, len(SOURCE), len(QUEUE) + costs * len(COST), (not costs) * len(COST)]
         self.send = nn.Linear(width, 2 * _MESSAGE)
-        self.relay = nn.Linear(2 * _MESSAGE + 3, _MESSAGE)
-        self.mix = nn.Linear(width + 3 * _MESSAGE + _QUEUE_FEATURES, width, bias=False)
+        self.relay = nn.Linear(2 * _MESSAGE + len(SOURCE), _MESSAGE)
+        self.mix = nn.Linear(width + 3 * _MESSAGE + self.columns[2], width, bias=False)
         self.context = nn.Linear(2 * width, width, bias=False)
         self.out = nn.Linear(width, width)
         self.norm = nn.LayerNorm(width)
+        self.service = nn.Linear(width, width, bias=False) if costs else None
 
     def forward(
-        self, fixed: Encoding, given: Tensor, hidden: Tensor, belief: Tensor, undecided: Tensor
+        self, fixed: Encoding, given: Tensor, hidden: Tensor, belief: Tensor, features: Tensor
     ) -> Tensor:
-        """`undecided` is 1 at the nodes that are yet to decide."""
-        with torch.no_grad():  # formulas, which have nothing to learn
-            sources, queues = _queue_features(fixed, belief, undecided)
-        sent = self.send(hidden).unflatten(-1, (2, _MESSAGE))  # by the holders, and by all
-        sent = sent * torch.stack([belief, fixed.per_degree], -1)[..., None]
-        received = (fixed.graphs.aggregate(sent) * sources.scale[..., None]).flatten(-2)
-        replies = torch.relu(self.relay(torch.cat([received, sources.facts], -1)))
-        requested = fixed.graphs.aggregate(replies * fixed.demand[..., None]) / (
-            fixed.nearby[..., None] + 0.5
-        )
-        node = torch.cat([hidden.mean(2), (hidden * queues[..., :1]).sum(2)], -1)
-        mixed = self.mix(torch.cat([hidden, received, requested, queues], -1))
-        mixed = mixed + given + self.context(node)[:, :, None]
-        revised: Tensor = self.norm(hidden + self.out(torch.relu(mixed)))
+        """Revise the hidden vectors by messages to each node's tasks, and their replies."""
+        per_copy, sources, queues, _ = features.split_with_sizes(self.columns, -1)
+        by_holders, by_all = self.send(hidden).chunk(2, -1)
+        of_holders = fixed.graphs.aggregate(by_holders * belief.unsqueeze(-1)) * per_copy
+        received = of_holders, fixed.graphs.aggregate(by_all * fixed.per_degree)
+        replies = self.relay(torch.cat([*received, sources], -1)).relu_()
+        requested = fixed.graphs.aggregate(replies * fixed.demand) * fixed.per_nearby
+        by_share = (queues[..., 0].unsqueeze(2) @ hidden).squeeze(2)  # of the node's CPU
+        mixed = self.mix(torch.cat([hidden, *received, requested, queues], -1)).add_(given)
+        mixed += self.context(torch.cat([hidden.mean(2), by_share], -1)).unsqueeze(2)
+        if self.service is not None:
+            mixed += self.service(hidden.mean(1, keepdim=True))
+        revised: Tensor = self.norm(self.out(mixed.relu_()).add_(hidden))
         return revised
 
 
-class _Sources(NamedTuple):
-    scale: Tensor  # (B, N, S, 2) turns the holders' summed messages into their mean
-    facts: Tensor  # (B, N, S, 3)
-
-
-def _queue_features(fixed: Encoding, belief: Tensor, undecided: Tensor) -> tuple[_Sources, Tensor]:
-    """Mean-field estimates of each source's supply, and of each queue's load and delay."""
-    claim, absent = belief * fixed.weight, 1.0 - _MAX_BELIEF * belief
-    share = fixed.weight / (fixed.weight - claim + claim.sum(2, keepdim=True) + 1e-9)
-    rate = fixed.rate * share  # if it is cached
-    offered = belief * rate
-    sums = fixed.graphs.aggregate(
-        torch.stack([absent.log(), offered, belief, belief * undecided], -1)
-    )
-    log_uncovered, supply, copies, pending = sums.unbind(-1)
-    uncovered, supply = log_uncovered.exp(), supply + 1e-9
-    stranded = fixed.demand * uncovered
-    pushed = (fixed.demand - stranded) / supply
-    missed, use = fixed.graphs.aggregate(torch.stack([stranded, pushed], -1)).unbind(-1)
-    alone = missed / absent  # the demand that only this node could cover
-    # The load over the rate of the queues nearby: with this one, without it, and of `alone` on it.
-    load, others = use * supply, supply - offered
-    utilisations = torch.stack(
-        [load / (others + rate), load / (others + 0.05 * rate + 1e-9), alone / (rate + 1e-9)], -1
-    ).clamp(0.0, 4.0)
-    spare = nn.functional.softplus(1.0 - utilisations, beta=10.0) + 0.02
-    waits = ((fixed.log_time - (share + 1e-3).log())[..., None] - spare.log()).clamp(-2.0, 8.0) / 2
-    plain = [
-        belief * share,
-        belief,
-        (alone * fixed.cloud_time / 4).log1p() / 2,
-        (belief * fixed.size).sum(2, keepdim=True).clamp(max=2.0).expand_as(belief),
-        (stranded.mean(1, keepdim=True) / fixed.cloud_room).clamp(max=2.0).expand_as(belief),
-        undecided.expand_as(belief),
-        pending.log1p(),
-        share,
-    ]
-    facts = torch.stack(
-        [uncovered, copies.log1p(), (supply / (fixed.nearby + 0.1)).clamp(max=20).log1p()], -1
-    )
-    scale = torch.stack([1.0 / (copies + 0.5), torch.ones_like(copies)], -1)
-    queues = torch.cat([torch.stack(plain, -1), utilisations.log1p() * 2, waits], -1)
-    return _Sources(scale, facts), queues
-
-
 class GraphNetwork(nn.Module):
-    """From a graph and the sets of some nodes, each service's score for each size of set."""
+    """From a graph and the sets of some nodes, each service's score for each size of set.
 
-    def __init__(self, width: int = 48, depth: int = 2) -> None:
+    Args:
+        width: The length of a cell's hidden vector.
+        depth: The layers in one pass.
+        costs: Whether the layers also get each copy's estimated saving, each service's mean vector
+            over all nodes, and estimates that follow pooled routing. The generalist has them.
+    """
+
+    def __init__(self, width: int = 48, depth: int = 2, costs: bool = False) -> None:
         super().__init__()
-        self.shape: dict[str, Any] = {"width": width, "depth": depth}
+        self.shape: dict[str, Any] = {"width": width, "depth": depth, "costs": costs}
         self.embed = nn.Linear(len(_PROBLEM) + 2, width)
         self.episode = nn.Linear(len(EPISODE), width, bias=False)
         self.inputs = nn.Linear(width, depth * width)
-        self.layers = nn.ModuleList(_Layer(width) for _ in range(depth))
+        self.layers = nn.ModuleList(_Layer(width, costs) for _ in range(depth))
         self.believe = nn.Linear(width, 1)
         self.score = nn.Linear(width, SET_SIZES)
         self.value = nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, 1))
+        self.prices = nn.Linear(width, 2) if costs else None  # of a saving, and of storage
         nn.init.zeros_(self.episode.weight)
 
     def encode(self, graphs: Graphs, in_episode: bool = False) -> Encoding:
@@ -193,17 +154,14 @@ class GraphNetwork(nn.Module):
         embedded = self.embed(own.clamp(-4.0, 4.0))
         if in_episode:
             embedded = embedded + self.episode(features[..., _EPISODE])
+        arrays = (tensor.numpy(force=True) for tensor in graphs)
         return Encoding(
             graphs,
-            demand=column("demand").expm1(),
-            nearby=column("nearby_demand").expm1(),
-            rate=(-2 * column("load")).clamp(max=9.0).exp(),
-            log_time=2 * column("task_time"),
-            cloud_time=(2 * column("cloud_time")).exp(),
-            cloud_room=(2 * column("cloud_room")).exp(),
-            weight=(2 * column("cpu_weight")).exp(),
+            MeanField.of(*arrays, pooling=self.shape["costs"]),
             size=column("size_over_storage").contiguous(),
-            per_degree=(-2 * column("degree")).exp(),
+            demand=column("demand").expm1()[..., None],
+            per_nearby=1.0 / (column("nearby_demand").expm1()[..., None] + 0.5),
+            per_degree=(-2 * column("degree")).exp()[..., None],
             inputs=self.inputs(torch.relu(embedded)).chunk(len(self.layers), -1),
         )
 
@@ -217,15 +175,25 @@ class GraphNetwork(nn.Module):
     ) -> HiddenState:
         """Apply the layers `passes` times. Nodes where (B, N, 1) `undecided` is 0 have `sets`."""
         if state is None:
-            state = HiddenState(torch.zeros_like(fixed.inputs[0]), torch.full_like(sets, -1.5))
+            hidden, logits = torch.zeros_like(fixed.inputs[0]), torch.full_like(sets, -1.5)
+        else:
+            hidden, logits, _ = state
         known, may = sets * (1.0 - undecided), undecided * (fixed.size <= 1.0 + 1e-6)
+        flags = undecided.contiguous().numpy(force=True)
         for layer, given in passes * list(zip(self.layers, fixed.inputs, strict=True)):
-            belief = known + may * state.logits.sigmoid()
-            hidden = layer(fixed, given, state.hidden, belief, undecided)
-            state = HiddenState(hidden, 2.0 * self.believe(hidden)[..., 0] - 1.0)
-        return state
+            belief = known.addcmul(may, logits.sigmoid()).contiguous()
+            estimated = fixed.field.features(belief.numpy(force=True), flags, self.shape["costs"])
+            features = torch.from_numpy(estimated).to(belief.device)
+            hidden = layer(fixed, given, hidden, belief, features)
+            logits = 2.0 * self.believe(hidden).squeeze(-1) - 1.0
+        return HiddenState(hidden, logits, features.narrow(-1, -len(COST), len(SAVINGS)))
 
-    def scores(self, hidden: Tensor, logits: Tensor) -> Tensor:
-        """(..., S, SET_SIZES) scores of some cells of a state: one for each size of set."""
-        scores: Tensor = 2.0 * self.score(hidden) + logits[..., None]
-        return scores
+    def scores(self, fixed: Encoding, state: HiddenState, cells: tuple[Tensor, ...]) -> Tensor:
+        """(..., SET_SIZES): the scores, for each size of set, of the cells that an index picks."""
+        hidden = state.hidden[cells]
+        scores: Tensor = 2.0 * self.score(hidden) + state.logits[cells].unsqueeze(-1)
+        if self.prices is None:
+            return scores
+        of_saving, of_storage = (4.0 * self.prices(hidden)).chunk(2, -1)
+        savings = state.savings[cells][..., _SAVING_BY_SIZE]
+        return scores + of_saving * savings + of_storage * fixed.size[cells].unsqueeze(-1)

@@ -25,7 +25,7 @@ def _decide(network: GraphNetwork, seen: Any, discrete: bool, masks: Any) -> tup
     open_ = (graphs.column("waiting") + graphs.column("acting"))[..., :1].clamp(0.0, 1.0)
     state = network.propagate(at, None, graphs.column("cached"), open_, FIRST_PASSES)
     own = torch.arange(len(acting), device=acting.device), acting.byte().argmax(1)
-    scores = network.scores(state.hidden[own], state.logits[own])
+    scores = network.scores(at, state, own)
     # The "improvement" still to come is the log of the objective now, less that at the end.
     log_objective = torch.logsumexp(2.0 * graphs.column("log_cost")[:, 0], 1, keepdim=True) - 3.0
     values = network.value(state.hidden.mean((1, 2))) + log_objective
@@ -37,7 +37,7 @@ class GraphPolicy(SetPolicy):
 
     It serves PPO and A2C too, since it finds the sets that fit without masks. Its weights do not
     depend on the nodes, services or links. It reads the observation by feature, so that must not be
-    normalised. `policy_kwargs` takes `width` and `depth`.
+    normalised. `policy_kwargs` takes `width`, `depth` and `costs`, as `GraphNetwork` does.
     """
 
     def __init__(
@@ -48,11 +48,13 @@ class GraphPolicy(SetPolicy):
         width: int = 48,
         depth: int = 2,
         use_sde: bool = False,  # PPO and A2C pass it, and refuse True for these actions
+        costs: bool = False,
         **kwargs: Any,
     ) -> None:
         if not is_graph(observation_space):
             raise InputError('GraphPolicy reads observation="graph" with no mask in it')
         self._shape = {"width": integer("width", width, 1), "depth": integer("depth", depth, 1)}
+        self._shape["costs"] = bool(costs)
         super().__init__(observation_space, action_space, lr_schedule, **kwargs)
 
     def _new_network(self) -> GraphNetwork:

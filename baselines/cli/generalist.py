@@ -2,35 +2,45 @@
 
 from __future__ import annotations
 
+import shlex
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Exit, Option
 
 from baselines.cli import common
-from mec_env.checks import integer
-
-_SAVE_EVERY = 500  # steps
+from mec_env import InputError
 
 
 def command(
     out: Annotated[Path, Option(help="The weights file.")] = Path("generalist.safetensors"),
-    steps: Annotated[int | None, Option(help="Updates. [default: the shipped weights']")] = None,
-    seed: common.Seed = 0,
+    steps: Annotated[int | None, Option(help="Updates. [default: 36000]")] = None,
+    seed: Annotated[int | None, Option(help="Of the weights and problems. [default: 0]")] = None,
+    init: Annotated[
+        str | None, Option(help="Refine these weights: generalist, or a weights file.")
+    ] = None,
+    resume: Annotated[bool, Option("--resume", help="Continue the training of --out.")] = False,
     force: common.Force = False,
 ) -> None:
-    """Train the policy generalist on a wide mix of networks. It takes over an hour."""
-    from baselines.agents.generalist.training import STEPS, new_network, train
-    from baselines.agents.pretrained import save_weights
-    from baselines.rollout import torch_threads
+    """Train the policy generalist on a wide mix of networks. It takes over an hour.
 
-    common.check_output(out, force)
-    total = STEPS if steps is None else integer("steps", steps, 1)
-    network = new_network(integer("seed", seed, 0, 2**63 - 1))
-    with torch_threads(1), common.progress_bars() as report:
-        report("learning", 0, total, "the planner goes first")
-        for step, loss in enumerate(train(network, total, seed), 1):
-            report("learning", step, total, f"loss {loss:.2f}")
-            if step % _SAVE_EVERY == 1 or step == total:
-                save_weights(network, out)
-    print(f"Next: mec-env compare generalist:weights={out} --suite radius")
+    Ctrl-C saves it at the end of the round, and --resume continues, also after a kill.
+    """
+    from baselines.training.generalist import checkpoint_of, resume_generalist, train_generalist
+
+    given: dict[str, Any] = {"steps": steps, "seed": seed, "init": init}
+    given = {key: value for key, value in given.items() if value is not None}
+    name = shlex.quote(str(out))
+    if not resume:
+        if checkpoint_of(out).exists() and not force:
+            raise InputError(f"the training of {out} is unfinished; add --resume, or --force")
+        common.check_output(out, force)
+    try:
+        with common.progress_bars() as report:
+            (resume_generalist if resume else train_generalist)(out, report, **given)
+    except KeyboardInterrupt:
+        again = f"mec-env train-generalist --resume --out {name}"
+        print(f"Stopped. Continue with: {again}", file=sys.stderr)
+        raise Exit(130) from None
+    print(f"Next: mec-env compare generalist:weights={name} --suite radius")

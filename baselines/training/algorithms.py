@@ -227,11 +227,12 @@ class Recipe:
         one_round = self.horizon <= example.num_nodes and not example.num_slots
         if settings.init:
             start = self._initial_network(settings.init)
-            hyper["policy_kwargs"] = {key: start.shape[key] for key in ("width", "depth")}
+            kept = [key for key in ("width", "depth", "costs") if key in start.shape]
+            hyper["policy_kwargs"] = {key: start.shape[key] for key in kept}
             if settings.network == "service":
                 hyper["policy_kwargs"]["once"] = start.once and one_round
             hyper["policy_kwargs"] |= shape
-            for key in ("width", "depth"):
+            for key in kept:
                 if shape.get(key, start.shape[key]) != start.shape[key]:
                     raise InputError(
                         f"policy_kwargs has {key} {show(shape[key])}, but the weights of init "

@@ -1,12 +1,17 @@
-"""A run's checkpoints and curves."""
+"""Checkpoints, which let any training go on after it is stopped; and a run's curves."""
 
 from __future__ import annotations
 
+import contextlib
+import signal
+import threading
 import time
 import zipfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from torch.utils.tensorboard import SummaryWriter
@@ -14,10 +19,60 @@ from torch.utils.tensorboard import SummaryWriter
 from baselines.agents.pretrained import save_weights
 from baselines.training.run import FORMAT, Run
 from baselines.training.validation import Validation
+from mec_env import InputError
 from mec_env.files import replacing, write_json
 
 _REPLAY = "replay_buffer.npz"
 _POINTS, _ONLINE_POINTS = 25, 8  # on a validation curve; online episodes are long
+
+
+@contextlib.contextmanager
+def alone_in(folder: Path) -> Iterator[None]:
+    """Hold a folder's lock, or refuse if another process trains there."""
+    try:
+        with filelock.FileLock(folder / ".lock", timeout=0):
+            yield
+    except filelock.Timeout:
+        raise InputError(f"another process is training in {folder}; let it end first") from None
+
+
+@contextlib.contextmanager
+def stop_request() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C or SIGTERM into a flag; a second one acts at once."""
+    asked = threading.Event()
+    on_main = threading.current_thread() is threading.main_thread()
+    before = {kind: signal.getsignal(kind) for kind in (signal.SIGINT, signal.SIGTERM) if on_main}
+
+    def restore() -> None:
+        for kind, handler in before.items():
+            signal.signal(kind, handler)
+
+    def ask(*_: Any) -> None:
+        asked.set()
+        restore()
+
+    for kind in before:
+        signal.signal(kind, ask)
+    try:
+        yield asked
+    finally:
+        restore()
+
+
+class CheckpointFile:
+    """One file that holds all progress. It is replaced atomically, so a kill leaves it whole."""
+
+    def __init__(self, path: Path, interval: float) -> None:
+        self.path, self.interval, self._saved = path, interval, -float("inf")
+
+    def save(self, write: Callable[[Path], Any], now: bool = False) -> bool:
+        """Have `write` make the file, if it is `interval` seconds old. Returns whether it did."""
+        if not now and time.monotonic() - self._saved < self.interval:
+            return False
+        with replacing(self.path) as scratch:
+            write(scratch)
+        self._saved = time.monotonic()
+        return True
 
 
 class _Events(TensorBoardOutputFormat):
@@ -32,7 +87,7 @@ class Checkpoints:
     """Keeps the progress inside the model, so that one atomic file is the whole checkpoint."""
 
     def __init__(self, run: Run, model: Any, validation: Validation, interval: float) -> None:
-        self.run, self.model, self.validation, self.interval = run, model, validation, interval
+        self.run, self.model, self.validation = run, model, validation
         if not hasattr(model, "mec_env_progress"):
             model.mec_env_progress = {
                 "imitated": 0,
@@ -40,7 +95,7 @@ class Checkpoints:
                 "agent": [],
             }
         self.progress: dict[str, Any] = model.mec_env_progress
-        self._saved = -float("inf")
+        self._file = CheckpointFile(run.model_path, interval)
         self._events = _Events(str(run.folder / "tensorboard" / "agent"), model.num_timesteps)
         model.set_logger(Logger(None, [self._events]))
         for name, means in self.progress["references"].items():
@@ -63,17 +118,18 @@ class Checkpoints:
 
         A replay buffer goes into the same archive. It is large, so a finished run leaves it out.
         """
-        if not (now or final) and time.monotonic() - self._saved < self.interval:
-            return
-        self._events.writer.flush()
-        with replacing(self.run.model_path) as scratch:
+
+        def write(scratch: Path) -> None:
+            self._events.writer.flush()
             self.model.save(scratch)
             if not final and getattr(self.model, "replay_buffer", None) is not None:
                 _add_replay_buffer(self.model.replay_buffer, scratch)
+
+        if not self._file.save(write, now or final):
+            return
         write_json(self.run.folder / "curves.json", {"format": FORMAT} | self.progress)
         if self.run.settings.network != "mlp":
             save_weights(self.model.policy.network, self.run.folder / "weights.safetensors")
-        self._saved = time.monotonic()
 
     def keep_fork(self) -> None:
         """Save the model as the start of any extension of the run."""

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from baselines.agents.distributions import distribution_of
-from baselines.agents.generalist.dataset import Sample
-from baselines.agents.generalist.imitation_loss import TeacherForcedRollout, batch_size
+from baselines.agents.generalist.losses import Sample, TeacherForcedRollout, batch_size
 from baselines.agents.network import AHEAD, SET_SIZES, foresight_loss, rows_of
 from baselines.rollout import begin, environment_for
 from baselines.running import solve

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import math
 import shutil
-import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Never
 
-import filelock
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import ConstantSchedule, set_random_seed
@@ -21,7 +18,7 @@ from stable_baselines3.common.utils import ConstantSchedule, set_random_seed
 from baselines.rollout import torch_threads
 from baselines.training import imitation
 from baselines.training.algorithms import Recipe
-from baselines.training.checkpoints import Checkpoints
+from baselines.training.checkpoints import Checkpoints, alone_in, stop_request
 from baselines.training.run import Run
 from baselines.training.settings import CHECKPOINT_SECONDS, OFF_POLICY, TrainSettings
 from baselines.training.validation import Validation
@@ -112,7 +109,7 @@ def train(
     trainer = _Trainer(run, options, progress, checkpoint_seconds)
     model = trainer.recipe.new_model()  # the last thing that can refuse the settings
     folder.mkdir(parents=True, exist_ok=True)
-    with _alone_in(folder):
+    with alone_in(folder):
         if "scenario" in options:
             options["scenario"].save(folder / "scenario.json")
         return trainer.finish(model)
@@ -146,7 +143,7 @@ def resume(
             run.settings, steps=integer("steps", steps, run.settings.steps)
         )
         run = Run(run.folder, longer)
-    with _alone_in(run.folder):
+    with alone_in(run.folder):
         trainer = _Trainer(run, run.options, progress, checkpoint_seconds)
         recipe = trainer.recipe
         if not run.model_path.exists():
@@ -195,38 +192,6 @@ def _check_finite(model: Any) -> None:
         ) from None
 
 
-@contextlib.contextmanager
-def _alone_in(folder: Path) -> Iterator[None]:
-    try:
-        with filelock.FileLock(folder / ".lock", timeout=0):
-            yield
-    except filelock.Timeout:
-        raise InputError(f"another process is training in {folder}; let it end first") from None
-
-
-@contextlib.contextmanager
-def _stop_request() -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C or SIGTERM into a flag; a second one acts at once."""
-    asked = threading.Event()
-    on_main = threading.current_thread() is threading.main_thread()
-    before = {kind: signal.getsignal(kind) for kind in (signal.SIGINT, signal.SIGTERM) if on_main}
-
-    def restore() -> None:
-        for kind, handler in before.items():
-            signal.signal(kind, handler)
-
-    def ask(*_: Any) -> None:
-        asked.set()
-        restore()
-
-    for kind in before:
-        signal.signal(kind, ask)
-    try:
-        yield asked
-    finally:
-        restore()
-
-
 class _Trainer(BaseCallback):
     """Trains in stretches that begin with new episodes, and with seeds made from the step count.
 
@@ -251,7 +216,7 @@ class _Trainer(BaseCallback):
         self.run.save()
         self.checkpoints = Checkpoints(self.run, model, self.validation, self.interval)
         try:
-            with torch_threads(self.settings.threads), _stop_request() as self.stop:
+            with torch_threads(self.settings.threads), stop_request() as self.stop:
                 self._imitate(model)
                 if (left := self.settings.steps - model.num_timesteps) > 0:
                     self._learn(model, left)

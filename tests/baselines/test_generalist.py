@@ -1,5 +1,8 @@
 """The graph network, its SB3 policy, and the generalist."""
 
+import contextlib
+from pathlib import Path
+
 import gymnasium
 import numpy as np
 import pytest
@@ -9,16 +12,18 @@ from stable_baselines3 import PPO
 
 import baselines
 import mec_env
-from baselines.agents.generalist import dataset, imitation_loss
+from baselines.agents.generalist import dataset, losses, outside_training, scope, training
 from baselines.agents.generalist.policy import generalist, placements
-from baselines.agents.generalist.rollout import Rollout, graphs_of
+from baselines.agents.generalist.rollout import Rollout, costs_of, graphs_of
 from baselines.agents.generalist.training import new_network
 from baselines.agents.graph import Graphs
+from baselines.agents.graph_features import COST, QUEUE, SOURCE
 from baselines.agents.pretrained import SHIPPED, load_weights
 from baselines.solvers.problem import Problem
+from baselines.training import generalist as generalist_training
 from mec_env import InputError
 from mec_env.formulas import room_of
-from tests.helpers import extreme_case, varied_case
+from tests.helpers import DATA, extreme_case, varied_case
 
 RADIUS = "mec_env:EdgeCacheRadius-v0"
 SPARSE = {"topology": "radius", "routing": "exact"}
@@ -35,6 +40,16 @@ def graphs(*scenarios):
 def beliefs(network, *scenarios):
     candidates = Rollout(network, graphs(*scenarios), 1).candidates()
     return candidates.logits.detach().numpy().reshape(len(scenarios), *scenarios[0].shape)
+
+
+def estimates(scenario, cache):
+    """The mean-field features of a whole placement, by name."""
+    field = new_network(0).encode(graphs(scenario)).field
+    decided = np.zeros((1, scenario.num_nodes, 1), np.float32)
+    features = field.features(np.array([cache], np.float32), decided, True)[0]
+    return dict(
+        zip(("per_copy", *SOURCE, *QUEUE, *COST), np.moveaxis(features, -1, 0), strict=True)
+    )
 
 
 def played(name, env):
@@ -71,6 +86,47 @@ def test_the_network_is_indifferent_to_order_and_to_the_rest_of_a_batch():
     np.testing.assert_allclose(logits, beliefs(network, scenario)[0][nodes][:, services], atol=1e-4)
 
 
+@pytest.mark.parametrize("routing", ["exact", "pooled"])
+def test_the_estimates_know_which_tasks_no_copy_may_serve(routing):
+    """The cloud is dear and the nodes are fast, so only such tasks go to the cloud."""
+    options = {"gcycles_per_s": 5_000, "outsourcing_weight": 0.01, "node_storage_gb": 1_000}
+    for seed in range(5):
+        scenario = mec_env.random_scenario(seed, topology="radius", routing=routing, **options)
+        cache = np.random.default_rng(seed).random(scenario.shape) < 0.2
+        stranded = (estimates(scenario, cache)["uncovered"] * scenario.arrivals).sum(axis=0)
+        np.testing.assert_allclose(stranded, mec_env.schedule(scenario, cache).cloud_load, atol=0.3)
+
+
+def test_the_estimated_savings_of_first_copies_are_the_schedulers():
+    scenario = mec_env.random_scenario(0, core_mbps=1e5, node_storage_gb=1_000, lan_delay_s=0)
+    evaluator, empty = mec_env.Evaluator(scenario), np.zeros(scenario.shape, bool)
+    saved = evaluator.schedule(empty).objective - evaluator.what_if(3, np.eye(8))
+    estimated = estimates(scenario, empty)["saving_1"][3]
+    np.testing.assert_allclose(estimated / estimated.max(), saved / saved.max(), rtol=0.01)
+
+
+def test_weights_and_models_of_the_last_release_decide_as_they_did():
+    old, model = DATA / "generalist_format_1.safetensors", DATA / "graph_policy_format_1.zip"
+    scenario = mec_env.random_scenario(0, topology="clusters")
+    found = baselines.solve("generalist", scenario, samples=1, weights=old)
+    assert found.objective == pytest.approx(0.2092360010227736)
+    env = gymnasium.make(RADIUS, observation="graph", nodes=4, services=3)
+    model = MaskablePPO.load(model, env)
+    seen = model.policy.obs_to_tensor(env.reset(seed=0)[0])[0]
+    chances = model.policy.get_distribution(seen).distribution.probs[0].tolist()
+    expected = [0.674605, 0.040876, 0.067795, 0.003931, 0.205248, 0.0, 0.007544, 0.0]
+    assert chances == pytest.approx(expected, abs=1e-5)
+
+
+def test_training_can_start_from_weights_without_the_features_of_cost():
+    old = load_weights(DATA / "generalist_format_1.safetensors", "graph")
+    scenario = mec_env.random_scenario(0, **SPARSE)
+    assert new_network(0, old).shape["costs"]
+    np.testing.assert_allclose(
+        beliefs(new_network(0, old), scenario), beliefs(old, scenario), atol=1e-3
+    )
+
+
 @pytest.mark.parametrize("case", [varied_case, extreme_case])
 def test_any_scale_gives_finite_beliefs_and_sets_that_fit(case):
     network = load_weights(kind="graph")
@@ -91,7 +147,7 @@ def test_a_set_that_is_a_hair_too_large_is_not_taken():
 
 
 @pytest.mark.parametrize(
-    ("suite", "most"), [("default", 0.01), ("clusters", 0.05), ("radius", 0.035)]
+    ("suite", "most"), [("default", 0.01), ("clusters", 0.03), ("radius", 0.03)]
 )
 def test_the_shipped_weights_come_near_the_optimum(suite, most):
     assert SHIPPED.with_name("generalist.safetensors").stat().st_size < 1e6
@@ -114,6 +170,57 @@ def test_the_cheapest_of_several_different_samples_is_taken():
         assert found.evaluations == 9
         winners.add(np.argmin(costs))
     assert len(winners) > 1
+
+
+def test_more_samples_are_never_worse_than_one():
+    network = load_weights(kind="graph")
+    twins = {"gcycles_per_s": 75, "node_storage_gb": 150, "lan_delay_s": 0.003}  # which tie
+    for seed, options in enumerate([{}, {"nodes": 4, "services": 4}, twins, SPARSE] * 2):
+        scenario = mec_env.random_scenario(seed, **options)
+        one, several = (placements(network, problem_of(scenario), count) for count in (1, 3))
+        np.testing.assert_array_equal(several[0], one[0])
+        best = generalist(problem_of(scenario), network, 0, None).cache
+        of_one, of_best = (mec_env.schedule(scenario, cache).objective for cache in (one[0], best))
+        assert of_best <= of_one
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"services": 64}, "over 40 services"),
+        ({"services": 20, "service_storage_gb": 5}, "over 8 services fit"),
+        ({"arrival_rate": 1}, "nearly idle"),
+        ({"lan_delay_s": 1}, "links are very slow"),
+        ({"outsourcing_weight": 1}, "cloud is very dear"),
+        ({"slots": 2, "loading_price": 0.01}, "loading price"),
+        ({"slots": 2, "online": True}, "before the demand is known"),
+    ],
+)
+def test_a_scenario_outside_the_training_is_named(options, words):
+    scenario = mec_env.random_scenario(0, **options)
+    assert words in baselines.as_policy("generalist").traits(scenario)["outside_training"]
+
+
+def test_the_stated_scope_is_that_of_the_training_problems():
+    rng = np.random.default_rng(0)
+    problems = [one for _ in range(120) for one in dataset.draw_batch(rng, 150)]
+    assert np.mean([outside_training(one.scenario) is None for one in problems]) > 0.93
+    measures = [scope.measures(one.scenario, one.price) for one in problems]
+    for name, (_, high, _, _) in scope.RANGES.items():
+        assert max(one[name] for one in measures) > high / 3, name
+    assert {one.scenario.routing for one in problems} == {"exact", "pooled"}
+
+
+def test_the_policy_gradient_favours_cheaper_placements():
+    network, generator = new_network(0), torch.Generator().manual_seed(0)
+    problem = problem_of(mec_env.random_scenario(0, nodes=2, services=3))
+    before = costs_of(problem, placements(network, problem, 64)).mean()
+    optimizer = torch.optim.Adam(network.parameters(), 1e-3)
+    for _ in range(12):
+        optimizer.zero_grad()
+        losses.policy_gradient_loss(network, [problem], 16, generator).backward()
+        optimizer.step()
+    assert costs_of(problem, placements(network, problem, 64)).mean() < 0.8 * before
 
 
 def test_polish_starts_from_the_networks_placement_and_is_counted():
@@ -198,22 +305,47 @@ def test_train_teaches_a_graph_network(cli):
     assert 'is a network "service"' in cli("train", "--network", "graph", "--init", "pretrained")[2]
 
 
+@pytest.fixture
+def brief_training(monkeypatch):
+    """Rounds of a few updates on tiny problems, with a checkpoint before each."""
+    if not hasattr(torch.optim, "Muon"):
+        pytest.skip("needs torch 2.9")
+    tiny = dataset.Family((1, 1), (4,), (4,), ("full",), 0)
+    monkeypatch.setattr(dataset, "FAMILIES", {"paper": tiny})
+    monkeypatch.setattr(training, "_CELLS", 160)
+    monkeypatch.setattr(training, "ROUND", 4)
+    monkeypatch.setattr(generalist_training, "CHECKPOINT_SECONDS", 0)
+
+
 @pytest.mark.slow
-@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="needs torch 2.9")
-def test_the_generalists_command_learns_and_overwrites_nothing(cli, monkeypatch):
-    monkeypatch.setattr(dataset, "SHAPES", {(4, 4): 0.01})
-    monkeypatch.setattr(imitation_loss, "_CELLS", 160)
-    assert cli("train-generalist", "--steps", 150, "--out", "own.safetensors")[0] == 0
+def test_the_generalists_command_learns_and_overwrites_nothing(cli, brief_training):
+    assert cli("train-generalist", "--steps", 40, "--out", "own.safetensors")[0] == 0
     assert "--force" in cli("train-generalist", "--out", "own.safetensors")[2]
-    samples = dataset.generate(1, 0)[4, 4][:40]
-    plans = torch.from_numpy(np.array([sample.plan for sample in samples])).float().flatten(0, 1)
+    problems = [problem_of(one.scenario) for one in baselines.load_suite("small")[:16]]
     before, after = (
-        torch.nn.functional.binary_cross_entropy_with_logits(
-            Rollout(network, graphs_of([sample.problem for sample in samples]), 1)
-            .candidates()
-            .logits,
-            plans,
-        )
+        np.median([costs_of(one, placements(network, one, 1)) for one in problems])
         for network in (new_network(0), load_weights("own.safetensors", "graph"))
     )
-    assert after < 0.95 * before
+    assert after < 0.8 * before
+
+
+@pytest.mark.slow
+def test_training_resumes_after_a_kill_as_if_unbroken(cli, brief_training, monkeypatch):
+    command = ["train-generalist", "--steps", 12, "--init", "generalist", "--out"]
+    assert cli(*command, "whole")[0] == 0
+    update = training.Training._update
+
+    def killed(self, *arguments):
+        if self.step == 6:  # in the second round
+            raise SystemExit(137)
+        update(self, *arguments)
+
+    with monkeypatch.context() as patch, contextlib.suppress(SystemExit):
+        patch.setattr(training.Training, "_update", killed)
+        cli(*command, "broken")
+    assert Path("broken").read_bytes() != Path("whole").read_bytes()
+    assert "--resume" in cli(*command, "broken")[2]
+    assert "seed was 0" in cli(*command, "broken", "--resume", "--seed", 1)[2]
+    assert cli("train-generalist", "--out", "broken", "--resume")[0] == 0
+    assert Path("broken").read_bytes() == Path("whole").read_bytes()
+    assert "no unfinished training" in cli(*command, "broken", "--resume")[2]

@@ -1,52 +1,68 @@
-"""The generalist's training data: random problems of the training split, solved by the planner."""
+"""The problems that the generalist learns on: random instances of the training split.
+
+Each comes from a family that is like one of the ids, or like what the importer gives. About half
+then have some of the generator's other options redrawn over wide ranges. A small instance can stand
+for a piece of a large network, by having its cloud prices.
+"""
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from baselines.solvers.annealing.planner import planner
 from baselines.solvers.problem import Problem
-from mec_env import Scenario, ScenarioGenerator
-from mec_env.checks import Flags
+from mec_env import PRESETS, Scenario, ScenarioGenerator
 
-# Each shape of (nodes, services), and its share of the nodes that are planned.
-SHAPES = {
-    (2, 5): 0.002,
-    (4, 4): 0.03,
-    (5, 8): 0.015,
-    (7, 3): 0.015,
-    (8, 12): 0.025,
-    (12, 5): 0.03,
-    (12, 8): 0.47,
-    (16, 8): 0.07,
-    (20, 16): 0.07,
-    (24, 32): 0.013,
-    (32, 8): 0.1,
-    (32, 16): 0.16,
+
+class Family(NamedTuple):
+    """A kind of instance. Each tuple lists values that are equally likely."""
+
+    shares: tuple[float, float]  # of the batches: for imitation, and for the policy gradient
+    nodes: tuple[int, ...]
+    services: tuple[int, ...]
+    topologies: tuple[str, ...]  # the generator's, or "backbone"
+    varied: float  # the share of instances that have other options redrawn
+
+
+_ANY = ("full", "clusters", "radius", "backbone")
+FAMILIES = {
+    "paper": Family(
+        (0.15, 0.1), (4, 12, 12, 12), (4, 8, 8, 8), ("full", "full", "clusters", "radius"), 0
+    ),
+    "dense": Family((0.04, 0.01), (24, 32, 48), (8, 12, 16), ("full",), 0.3),
+    "catalog": Family(
+        (0.06, 0.42), (8, 12, 12, 12, 16), (24, 32, 32, 40), 9 * ("full",) + _ANY, 0.2
+    ),
+    "city": Family((0.27, 0.25), (16, 24, 32), (12, 16, 16, 16), ("radius",), 0.15),
+    "imported": Family((0.16, 0.1), (12, 20, 32, 48), (4, 8, 8, 12), ("radius", "backbone"), 0.3),
+    "any": Family(
+        (0.32, 0.12), (2, 5, 8, 12, 12, 15, 20), (3, 5, 8, 12, 16), (*_ANY * 5, "none"), 1
+    ),
 }
-_SMALL = {"full": 0.36, "clusters": 0.14, "radius": 0.37, "tree": 0.12, "none": 0.01}
-_LARGE = {"full": 0.08, "clusters": 0.04, "radius": 0.68, "tree": 0.2, "none": 0.0}
-_NODES, _MOVES_PER_NODE = 20_000, 1_500  # in one part of the dataset
-
-
-class Sample(NamedTuple):
-    """A problem, and the planner's placement for it."""
-
-    problem: Problem
-    plan: Flags
+# What a redrawn range is multiplied by: from, to.
+_SCALES = {
+    "service_storage_gb": (0.4, 1.5),
+    "node_storage_gb": (0.4, 2.0),
+    "gcycles_per_task": (0.3, 2.0),
+    "gcycles_per_s": (0.4, 3.0),
+    "mb_per_gcycle": (0.3, 2.0),
+    "core_mbps": (0.4, 5.0),
+    "outsourcing_weight": (0.1, 8.0),
+    "lan_delay_s": (0.05, 20.0),
+}
+_REDRAWN = 0.25  # the chance of each option in a varied instance
+_PRICED = 0.1  # the share of problems with a loading price
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
-def _tree(rng: np.random.Generator, nodes: int) -> list[tuple[int, int]]:
-    """A backbone: each node joins an earlier one, often a well-linked one, and some join two."""
+def _backbone(rng: np.random.Generator, nodes: int) -> list[tuple[int, int]]:
+    """Links where each node joins an earlier one, often a well-linked one, and some join two."""
     links, ends, hubs, rings = [], [0], rng.random(), rng.random()
     for node in range(1, nodes):
         for _ in range(1 + (rng.random() < rings)):
@@ -60,71 +76,94 @@ def _uneven(rng: np.random.Generator, scenario: Scenario) -> Scenario:
     """Demand as real data has it: busy and idle nodes, and services that are rare or unused."""
     nodes, services = scenario.shape
     arrivals = scenario.arrivals.copy()
-    if rng.random() < 0.6:
+    if rng.random() < 0.3:  # a trace without locations, shared among the nodes
+        arrivals = np.outer(arrivals.sum(axis=1), arrivals[0])
+    if rng.random() < 0.7:
         arrivals *= rng.gamma(_log_uniform(rng, 0.7, 5), size=(nodes, 1))
         arrivals[1:][rng.random(nodes - 1) < rng.choice([0, 0.15])] = 0
-    if rng.random() < 0.5:
+    if rng.random() < 0.6:
         arrivals *= np.exp(rng.normal(0, rng.uniform(0.3, 2.5), services))
         arrivals[:, 1:][:, rng.random(services - 1) < 0.04] = 0
     return scenario.replace(arrivals=arrivals * scenario.arrivals.sum() / arrivals.sum())
 
 
-def draw(rng: np.random.Generator, nodes: int, services: int) -> Scenario:
-    """One instance. A small one may have the cloud prices of a network many times its size."""
-    kinds = _SMALL if nodes <= 16 else _LARGE
-    kind = str(rng.choice(list(kinds), p=list(kinds.values())))
-    sparse, usual = kind in ("radius", "tree"), rng.random() < 0.55
+def _usual(rng: np.random.Generator, family: str, nodes: int, topology: str) -> dict[str, Any]:
+    """A family's options for the generator."""
     options: dict[str, Any] = {
-        "topology": "full" if kind == "tree" else kind,
-        "routing": "exact" if usual or rng.random() < 0.9 else "pooled",
-        "clusters": max(1, round(nodes / (4 if usual else rng.uniform(2, 8)))),
-        "side_m": math.sqrt(nodes / 12) * 100 * (1 if usual else _log_uniform(rng, 0.6, 1.7)),
-        "arrival_rate": 200 if kind == "full" and rng.random() < 0.55 else 100,
+        "topology": "full" if topology == "backbone" else topology,
+        "routing": "exact",
+        "clusters": max(1, round(nodes / 4)),
+        "side_m": 100 * math.sqrt(nodes / 12),
         "core_mbps": 160 * max(1, nodes / 12),
+        "arrival_rate": rng.choice([100, 200]) if family == "paper" and topology == "full" else 100,
     }
-    if nodes > 16 and sparse:  # it stands for a piece of a larger network, which has less border
-        options["side_m"] *= 0.95
-    if (nodes > 16 and sparse) or (not usual and rng.random() < 0.5):
-        options["outsourcing_weight"] = 6e-4 * _log_uniform(rng, 40, 200) / nodes
-    if not usual:
-        options |= {
-            "arrival_rate": _log_uniform(rng, 15, 280) if rng.random() < 0.6 else 100,
-            "skew": rng.uniform(0, 2) if rng.random() < 0.4 else 0.5,
-            "shared_popularity": rng.random() < 0.4,
-            "cpu_sharing": "workload" if rng.random() < 0.08 else "equal",
-            "outsourcing": "share" if rng.random() < 0.04 else "traffic",
-        }
-        for name in ("node_storage_gb", "gcycles_per_s", "lan_delay_s", "core_mbps"):
-            if rng.random() < 0.15:
-                ends = np.ravel(options.get(name, getattr(ScenarioGenerator, name)))[[0, -1]]
-                options[name] = (
-                    ends[0] * _log_uniform(rng, 0.2, 1),
-                    ends[1] * _log_uniform(rng, 1, 2.5),
-                )
-    scenario = ScenarioGenerator(nodes, services, **options, split="train")(rng)
-    if kind == "tree":
-        scenario = scenario.replace(links=_tree(rng, nodes))
-    return _uneven(rng, scenario) if not usual and rng.random() < 0.7 else scenario
+    if family == "catalog":
+        options |= PRESETS["EdgeCacheCatalog-v0"]
+    if family in ("dense", "city", "imported"):
+        whole = _log_uniform(rng, nodes if family == "imported" else 60, 160)  # its nodes
+        options["outsourcing_weight"] = ScenarioGenerator.outsourcing_weight * whole / nodes
+        options["side_m"] *= 0.92  # a piece of a network has less border
+        if family == "imported":  # the importer's core link does not grow with the network
+            options["core_mbps"] = 160 * nodes / whole
+    return options
 
 
-def _samples(seed: list[int], nodes: int, services: int) -> Iterator[Sample]:
-    """Planned problems without end. Some follow the last, with new demand and a loading price."""
-    rng = np.random.default_rng(seed)
-    while True:
-        problem = Problem(draw(rng, nodes, services), np.zeros((nodes, services), np.bool_), 0, rng)
-        for _ in range(rng.choice([1, 3], p=[0.92, 0.08])):
-            moves = _MOVES_PER_NODE * nodes * (2 if nodes > 16 else 1)
-            yield (sample := Sample(problem, planner(problem, moves).cache))
-            drift = rng.normal(0, 0.4, services) + rng.normal(0, 0.2, (nodes, 1))
-            moved = problem.scenario.replace(arrivals=problem.scenario.arrivals * np.exp(drift))
-            start = sample.plan & (rng.random() < 0.85)
-            problem = Problem(moved, start, _log_uniform(rng, 4e-6, 1e-4) * 12 / nodes, rng)
-
-
-def generate(seed: int, part: int) -> dict[tuple[int, int], list[Sample]]:
-    """One part of the dataset, by shape."""
-    counts = {shape: math.ceil(share * _NODES / shape[0]) for shape, share in SHAPES.items()}
-    return {
-        shape: list(itertools.islice(_samples([seed, part, *shape], *shape), count))
-        for shape, count in counts.items()
+def _redrawn(rng: np.random.Generator, usual: dict[str, Any], shape: tuple[int, int]) -> Any:
+    """The usual options, with some of them changed."""
+    spread = rng.random()
+    others = {
+        "arrival_rate": _log_uniform(rng, 15, 280),
+        "arrival_spread": (1 - spread, 1 + spread),
+        "skew": rng.uniform(0, 2),
+        "shared_popularity": rng.random() < 0.8,
+        "clusters": max(1, round(shape[0] / rng.uniform(2, 8))),
+        "side_m": usual["side_m"] * _log_uniform(rng, 0.6, 1.7),
+        "routing": "pooled",
+        "cpu_sharing": "workload" if rng.random() < 0.8 else rng.lognormal(0, 0.7, shape),
+        "outsourcing": "share" if rng.random() < 0.3 else "traffic",
+        "epsilon": _log_uniform(rng, 0.01, 1),
     }
+    for name, scales in _SCALES.items():
+        low, high = np.ravel(usual.get(name, getattr(ScenarioGenerator, name)))[[0, -1]]
+        scale, width = _log_uniform(rng, *scales), rng.choice([1, _log_uniform(rng, 1, 2)])
+        others[name] = (low * scale / width, high * scale * width)
+    chances = {"routing": 0.35, "lan_delay_s": 0.4}  # they change the most about a good placement
+    return usual | {
+        name: value for name, value in others.items() if rng.random() < chances.get(name, _REDRAWN)
+    }
+
+
+def draw_scenario(rng: np.random.Generator, family: str, shape: tuple[int, int]) -> Scenario:
+    """Draw one instance of a family in `FAMILIES`, with `shape` as (nodes, services)."""
+    topology = str(rng.choice(FAMILIES[family].topologies))
+    options, varied = (
+        _usual(rng, family, shape[0], topology),
+        rng.random() < FAMILIES[family].varied,
+    )
+    options = _redrawn(rng, options, shape) if varied else options
+    scenario = ScenarioGenerator(**options | {"nodes": shape[0], "services": shape[1]})(rng)
+    if topology == "backbone":
+        scenario = scenario.replace(links=_backbone(rng, shape[0]))
+    uneven = 0.5 if family == "imported" else 0.35 * varied
+    return _uneven(rng, scenario) if rng.random() < uneven else scenario
+
+
+def _problem(rng: np.random.Generator, scenario: Scenario) -> Problem:
+    """From empty caches; or a later slot, with new demand and a price for loading."""
+    nodes, services = scenario.shape
+    first = Problem(scenario, np.zeros(scenario.shape, np.bool_), 0, rng)
+    if rng.random() >= _PRICED:
+        return first
+    start = planner(first, 500 * nodes).cache & (rng.random() < 0.85)
+    drift = rng.normal(0, 0.4, services) + rng.normal(0, 0.2, (nodes, 1))
+    moved = scenario.replace(arrivals=scenario.arrivals * np.exp(drift))
+    return Problem(moved, start, _log_uniform(rng, 4e-6, 4e-4) * 12 / nodes, rng)
+
+
+def draw_batch(rng: np.random.Generator, cells: int, for_rewards: bool = False) -> list[Problem]:
+    """Draw problems of one family and shape, with about `cells` nodes times services in all."""
+    shares = [family.shares[for_rewards] for family in FAMILIES.values()]
+    name = str(rng.choice(list(FAMILIES), p=shares))
+    nodes, services = (int(rng.choice(sizes)) for sizes in FAMILIES[name][1:3])
+    count = min(max(1, round(cells / (nodes * services))), 32)
+    return [_problem(rng, draw_scenario(rng, name, (nodes, services))) for _ in range(count)]

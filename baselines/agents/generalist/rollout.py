@@ -18,7 +18,9 @@ from baselines.agents.distributions import ListedSets
 from baselines.agents.graph import FIRST_PASSES, Encoding, GraphNetwork, Graphs, HiddenState
 from baselines.agents.network import SET_SIZES
 from baselines.solvers.problem import Problem
-from mec_env import graph_of
+from mec_env import Evaluator, graph_of
+from mec_env.checks import Flags, Floats
+from mec_env.formulas import room_of
 
 
 def graphs_of(problems: list[Problem], copies: int = 1) -> Graphs:
@@ -30,6 +32,12 @@ def graphs_of(problems: list[Problem], copies: int = 1) -> Graphs:
         row[:, : one["links"].shape[1]] = one["links"]
     features = np.stack([one["features"] for one in seen])
     return Graphs.of(torch.from_numpy(features), torch.from_numpy(links))
+
+
+def costs_of(problem: Problem, caches: Flags) -> Floats:
+    """The objective plus the cost of loading, for each of (K, N, S) placements."""
+    evaluator = Evaluator(problem.scenario)
+    return np.array([evaluator.schedule(c).objective + problem.loading(c).sum() for c in caches])
 
 
 class Candidates(NamedTuple):
@@ -74,15 +82,15 @@ class Rollout:
         self.state = state = self.network.propagate(
             fixed, self.state, self.sets, self.undecided, passes
         )
-        rows = self.undecided.flatten().nonzero()[:, 0]
-        hidden, logits, sizes = (part.flatten(0, 1)[rows] for part in (*state, fixed.size))
+        graph, node = self.undecided[..., 0].nonzero(as_tuple=True)
+        logits, sizes = state.logits[graph, node], fixed.size[graph, node]
         rank = logits.detach() - 100.0 * (sizes > 1.0 + 1e-6)
         if including is not None:
-            rank = rank + 1000.0 * including.flatten(0, 1)[rows]
+            rank = rank + 1000.0 * including[graph, node]
         services = rank.topk(min(SET_SIZES, rank.shape[1]), sorted=False).indices
-        scores = self.network.scores(hidden, logits)
-        scores = scores.gather(1, services[..., None].expand(-1, -1, SET_SIZES))
-        return Candidates(rows, logits, services, ListedSets(scores, sizes.gather(1, services)))
+        scores = self.network.scores(fixed, state, (graph[:, None], node[:, None], services))
+        choices = ListedSets(scores, sizes.gather(1, services))
+        return Candidates(graph * self.sets.shape[1] + node, logits, services, choices)
 
     def most_confident(self, candidates: Candidates, certain: float = math.inf) -> Tensor:
         """The positions among the candidates of the nodes that decide now, as many in each graph.
@@ -111,3 +119,24 @@ class Rollout:
         self.undecided = self.undecided.flatten().index_fill(0, rows, 0.0).view_as(self.undecided)
         self.nodes_left -= len(rows) // len(self.sets)
         self.passes_left -= 1
+
+    def complete(self, generator: torch.Generator | None = None, certain: float = math.inf) -> None:
+        """Decide all nodes: by their likeliest sets, or with a `generator` by drawn ones."""
+        while self.nodes_left:
+            candidates = self.candidates()
+            deciding = self.most_confident(candidates, certain)
+            codes = candidates.choices.get_actions(generator is None, generator)
+            self.decide(candidates.rows[deciding], candidates.sets(codes)[deciding])
+
+    def placements(self, problems: list[Problem]) -> Flags:
+        """The (B, N, S) sets, given each graph's problem.
+
+        The network sees sizes in float32, so a set may be a hair too large. Its smallest service
+        is then left out.
+        """
+        caches: Flags = self.sets.numpy() > 0.5
+        for problem, cache in zip(problems, caches, strict=True):
+            sizes, room = problem.scenario.service_storage_gb, room_of(problem.scenario)
+            while len(over := np.flatnonzero(cache @ sizes > room)):
+                cache[over, np.where(cache[over], sizes, np.inf).argmin(axis=1)] = False
+        return caches

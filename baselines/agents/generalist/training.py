@@ -1,33 +1,59 @@
-"""Training the generalist by behaviour cloning of the planner.
+"""Training the generalist: expert iteration, later joined by the policy gradient.
 
-Gradients flow through a few passes at a time (truncated backpropagation through time), so several
-batches are under way at once and take turns.
+Training goes in rounds. In each, the network builds placements for new problems, the planner
+improves them, and the network imitates the results (Anthony et al., 2017). In the last stage every
+fourth update follows the policy gradient instead, which can lead past the planner. The result is a
+moving average of the weights, which is much better than the last ones.
+
+A round depends only on the seed, its place, and `state_dict`, so training can go on from there.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
-from baselines.agents.generalist.dataset import SHAPES, Sample, generate
-from baselines.agents.generalist.imitation_loss import TeacherForcedRollout, batch_size
+from baselines.agents.generalist.dataset import draw_batch
+from baselines.agents.generalist.losses import (
+    Sample,
+    TeacherForcedRollout,
+    policy_gradient_loss,
+    training_passes,
+)
+from baselines.agents.generalist.rollout import Rollout, graphs_of
 from baselines.agents.graph import GraphNetwork
+from baselines.solvers.annealing.planner import improve
+from baselines.solvers.problem import Problem
 from mec_env import InputError
 
-STEPS = 36_000
-_PART_STEPS = 2_000  # before the planner adds a part to the dataset
-_LEARNING_RATE = 2.5e-3
-_STREAMS, _PASSES = 8, 4  # batches that are under way, and the passes of one in a step
+STEPS, LAST_STAGE = 36_000, 6_000  # updates: in all, and at the end with the policy gradient
+ROUND = 240  # updates
+_STEPS_PER_BATCH = 10  # a round has a new batch to imitate for that many updates
+_CELLS, _DRAWS = 1_600, 8  # nodes times services in a batch; placements in a group for rewards
+_MOVES_PER_NODE, _MOVES_PER_CELL = 1_800, 150  # the planner gets the larger
+_FIRST_RATE, _LAST_RATE, _REWARD_RATE = 2.5e-3, 5e-4, 1.5e-4  # the first two are for imitation
+# Gradients of imitation flow through a few passes at a time (truncated backpropagation through
+# time), so several batches are under way at once and take turns.
+_STREAMS, _PASSES = 4, 4
 _REVEALED = 0.2  # the share of batches that begin with some nodes decided
 
 
-def new_network(seed: int) -> GraphNetwork:
-    """An untrained network. Torch's own random state is left alone."""
-    with torch.random.fork_rng(devices=[]):
+def new_network(seed: int, start: GraphNetwork | None = None) -> GraphNetwork:
+    """An untrained network, or a copy of `start` with zeros for any weights that it lacks."""
+    with torch.random.fork_rng(devices=[]):  # leaves torch's own random state alone
         torch.manual_seed(seed)
-        return GraphNetwork()
+        network = GraphNetwork(**({} if start is None else start.shape) | {"costs": True})
+    if start is not None:
+        weights = {name: torch.zeros_like(part) for name, part in network.state_dict().items()}
+        for name, part in start.state_dict().items():
+            weights[name][tuple(map(slice, part.shape))] = part
+        network.load_state_dict(weights)
+    return network
 
 
 def _optimizers(network: GraphNetwork) -> list[torch.optim.Optimizer]:
@@ -51,30 +77,89 @@ def _optimizers(network: GraphNetwork) -> list[torch.optim.Optimizer]:
     ]
 
 
-def train(network: GraphNetwork, steps: int, seed: int) -> Iterator[float]:
-    """Train a network in place. Yields each step's loss."""
-    rng, optimizers = np.random.default_rng(seed), _optimizers(network)
-    samples: dict[tuple[int, int], list[Sample]] = {}
-    streams: dict[int, TeacherForcedRollout] = {}
-    for step in range(steps):
-        if step % _PART_STEPS == 0:
-            for shape, more in generate(seed, step // _PART_STEPS).items():
-                samples.setdefault(shape, []).extend(more)
-        if step % _STREAMS not in streams or not streams[step % _STREAMS].nodes_left:
-            chances = np.array([SHAPES[shape] * shape[1] ** 0.5 for shape in samples])
-            shape = list(samples)[rng.choice(len(samples), p=chances / chances.sum())]
-            picks = rng.integers(len(samples[shape]), size=batch_size(shape))
-            streams[step % _STREAMS] = new = TeacherForcedRollout(
-                network, [samples[shape][at] for at in picks]
-            )
-            if rng.random() < _REVEALED:
-                new.reveal(rng)
-        network.zero_grad()
-        loss = streams[step % _STREAMS].imitate(_PASSES)
+@torch.no_grad()
+def _improved(network: GraphNetwork, problems: list[Problem]) -> list[Sample]:
+    """The network's own placements, as the planner improves them."""
+    nodes, services = problems[0].scenario.shape
+    rollout = Rollout(network, graphs_of(problems), training_passes(nodes))
+    rollout.complete()
+    moves = nodes * max(_MOVES_PER_NODE, _MOVES_PER_CELL * services)
+    return [
+        Sample(problem, improve(problem, moves, cache).cache)
+        for problem, cache in zip(problems, rollout.placements(problems), strict=True)
+    ]
+
+
+class Training:
+    """A network in training.
+
+    Args:
+        network: The weights to start from. They are changed in place.
+        steps: The updates in all.
+        seed: Of the problems and the draws.
+        warm: Whether the network is trained already, so that all updates are of the last stage.
+
+    Attributes:
+        step: The updates so far.
+    """
+
+    def __init__(self, network: GraphNetwork, steps: int, seed: int, warm: bool) -> None:
+        self.network, self.steps, self.seed, self.step = network, steps, seed, 0
+        self._last_stage = 0 if warm else steps - steps * LAST_STAGE // STEPS
+        decay = 1.0 - 1.0 / min(1.0 + steps / 10, 1_000)
+        self._average = AveragedModel(network, multi_avg_fn=get_ema_multi_avg_fn(decay))
+        self._imitating, self._reinforcing = _optimizers(network), _optimizers(network)
+        self._parts: list[Any] = [network, self._average, *self._imitating, *self._reinforcing]
+
+    @property
+    def result(self) -> GraphNetwork:
+        """The network with the moving average of the weights."""
+        assert isinstance(self._average.module, GraphNetwork)
+        return self._average.module
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that changes in training, as tensors and plain values. Take it between rounds."""
+        return {"step": self.step, "parts": [part.state_dict() for part in self._parts]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from a `state_dict`."""
+        self.step = state["step"]
+        for part, stored in zip(self._parts, state["parts"], strict=True):
+            part.load_state_dict(stored)
+
+    def round(self) -> Iterator[float]:
+        """Train for one round. Yields the loss of each update by imitation."""
+        rng = np.random.default_rng([self.seed, self.step])
+        generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
+        steps = min(ROUND, self.steps - self.step)
+        batches = [
+            _improved(self.network, draw_batch(rng, _CELLS))
+            for _ in range(0, steps, _STEPS_PER_BATCH)
+        ]
+        order = iter(np.resize(rng.permutation(len(batches)), steps + _STREAMS))
+        streams: list[TeacherForcedRollout] = []
+        for _ in range(steps):
+            if self.step >= self._last_stage and self.step % 4 == 3:
+                problems = draw_batch(rng, _CELLS // _DRAWS, for_rewards=True)
+                loss = policy_gradient_loss(self.network, problems, _DRAWS, generator)
+                self._update(self._reinforcing, loss, _REWARD_RATE)
+                continue
+            while len(streams) < _STREAMS:
+                streams.append(TeacherForcedRollout(self.network, batches[next(order)]))
+                if rng.random() < _REVEALED:
+                    streams[-1].reveal(rng)
+            loss = (stream := streams.pop(0)).imitate(_PASSES)
+            streams += [stream] if stream.nodes_left else []
+            left = max(1.0 - self.step / self._last_stage, 0.0) if self._last_stage else 0.0
+            self._update(self._imitating, loss, _LAST_RATE + left * (_FIRST_RATE - _LAST_RATE))
+            yield loss.item()
+
+    def _update(self, optimizers: list[torch.optim.Optimizer], loss: Tensor, rate: float) -> None:
+        self.step += 1
+        self.network.zero_grad()
         loss.backward()
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+        torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0, error_if_nonfinite=True)
         for optimizer in optimizers:
-            rate = _LEARNING_RATE * min((step + 1) / 100, 1.0, 1.5 * (1 - step / steps))
-            optimizer.param_groups[0]["lr"] = rate
+            optimizer.param_groups[0]["lr"] = rate * min(self.step / 50, 1.0)
             optimizer.step()
-        yield loss.item()
+        self._average.update_parameters(self.network)
