@@ -2,14 +2,14 @@
 
     python -m experiments.benchmark
 
-Run it on an idle machine. A ratio is the median over repeats that alternate its two sides.
+Run it in a git checkout, on an idle machine with two cores.
 """
 
 from __future__ import annotations
 
-import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,16 +18,21 @@ from sb3_contrib import MaskablePPO
 
 import baselines
 import mec_env
+from baselines.precompile import compile_kernels
 from baselines.training.algorithms import Recipe
 from baselines.training.settings import TrainSettings
 from experiments.convex import convex_problem
-from experiments.publish import machine, put_table
+from experiments.publish import ROOT, machine, put_table
 from experiments.timing import (
     Timer,
+    command_seconds,
+    empty_cache,
     fresh_process,
     interleaved,
     one_core,
+    run_python,
     single_steps,
+    source_tree,
     timer,
     vector_steps,
 )
@@ -37,6 +42,7 @@ from mec_env.envs.settings import read_settings
 from mec_env.scheduling.reference import reference_objective
 
 OURS, CARTPOLE = "EdgeCache-v0", "CartPole-v1"
+RELEASE = "13a82b5"  # the last commit that compiled kernels with numba's own pipeline
 Rows = Iterator[list[str]]
 
 
@@ -59,9 +65,9 @@ def stepping() -> Rows:
     """Steps against CartPole's, and exact routing's against pooled."""
     scenario = mec_env.random_scenario(0)
     ice = timer(lambda: [baselines.solve("ice", scenario, seed) for seed in range(5)], 5)
-    names = CARTPOLE, OURS, "EdgeCacheRanked-v0", "EdgeCacheOnline-v0", "EdgeCacheClusters-v0"
+    names = [f"EdgeCache{name}-v0" for name in ("", "Ranked", "Online", "Clusters")]
     pole, ours, ranked, online, clusters, chain = interleaved(
-        *(single_steps(name, 4608) for name in names), ice
+        *(single_steps(name, 4608) for name in (CARTPOLE, *names)), ice
     )
     yield row("One environment over CartPole", rates(ours, pole), pole / ours, "{:.2f}")
     yield row("The ranked view over CartPole", rates(ranked, pole), pole / ranked, "{:.2f}")
@@ -71,6 +77,15 @@ def stepping() -> Rows:
     )
     yield row(
         "A step on clusters over a pooled step", micros(clusters, ours), clusters / ours, "{:.2f}"
+    )
+    scores, ranked = interleaved(
+        *(
+            single_steps(f"EdgeCache{name}-v0", 4608, masked=False)
+            for name in ("Continuous", "Ranked")
+        )
+    )
+    yield row(
+        "A step with scores over a ranked step", micros(scores, ranked), scores / ranked, "{:.2f}"
     )
     options = {
         "nodes": 125,
@@ -165,9 +180,7 @@ def scaling() -> Rows:
     ]
     times = interleaved(*(single_steps(OURS, 2000, **size) for size in sizes), repeats=5)
     batches = [Batch(read_settings(None, None, **size), 1) for size in sizes]
-    memory = [
-        sum(array.nbytes for array in (*batch.worlds.arrays, *batch.episodes)) for batch in batches
-    ]
+    memory = [sum(array.nbytes for array in (*batch.worlds, *batch.episodes)) for batch in batches]
     for size, seconds, used in zip(sizes[1:], times[1:], memory[1:], strict=True):
         name = f"{size['nodes']:,} x {size['services']} over 100 x 32"
         yield row(f"Step time, {name}", micros(seconds, times[0]), seconds / times[0], "{:.1f}")
@@ -185,25 +198,40 @@ def first_step(**options: Any) -> str:
     return f"{make}; env.reset(seed=0); env.step(env.action_space.sample())"
 
 
-def starting() -> Rows:
+def starting(release: Path) -> Rows:
     """From the start of Python until the first step has returned."""
-    with tempfile.TemporaryDirectory() as empty:
-        first, *cached = (fresh_process(first_step(), NUMBA_CACHE_DIR=empty)[0] for _ in range(8))
-    yield row("New process to first step", "kernels cached", cached, "{:.2f} s")
-    yield row("The same, the first time ever", "compiles the step", first, "{:.0f} s")
-    with tempfile.TemporaryDirectory() as empty:
-        first = fresh_process(
-            first_step(topology="radius", routing="exact"), NUMBA_CACHE_DIR=empty
-        )[0]
-    yield row("The same, with exact routing", "compiles its solvers too", first, "{:.0f} s")
+    with empty_cache() as empty:
+        first, *cached = (fresh_process(first_step(), **empty)[0] for _ in range(8))
+    with empty_cache() as empty:
+        before = fresh_process(first_step(), release, **empty)[0]
+    yield row("New process to first step", "kernels on disk", cached, "{:.2f} s")
+    sides = f"{first:.1f} against {before:.1f} s"
+    yield row(f"The same from an empty cache, over {RELEASE}", sides, first / before, "{:.2f}")
+
+
+def compiling(release: Path) -> Rows:
+    """All of `mec-env compile`, against the compiler's time alone for the release's kernels."""
+    with empty_cache() as empty:
+        ours = command_seconds("-m", "baselines.cli", "compile", **empty)
+    with empty_cache() as empty:
+        script = str(ROOT / "experiments" / "first_use.py")
+        before = map(float, run_python([script], release, empty).split())
+    for kind, now, then in zip(("wall-clock", "CPU"), ours, before, strict=True):
+        measure = f"`mec-env compile` over compiling all of {RELEASE}: {kind} time"
+        yield row(measure, f"{now:.0f} against {then:.0f} s", now / then, "{:.2f}")
 
 
 if __name__ == "__main__":
+    compile_kernels()
     with one_core():
         rows = list(stepping())
     rows += threads()
     with one_core():
-        rows += [*scheduling(), *training(), *scaling(), *starting()]
+        rows += [*scheduling(), *training(), *scaling()]
+    with source_tree(RELEASE) as release:
+        with one_core():
+            rows += starting(release)
+        rows += compiling(release)
     header = ["Measure", "Behind it", "Result"]
     put_table(
         "docs/performance.md", "speed", header, rows, f"{machine('numba', 'gymnasium', 'torch')}."

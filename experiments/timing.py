@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import compileall
 import contextlib
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import gymnasium
 import numpy as np
 
 from baselines.solvers.feasible_sets import feasible_sets, random_sets
+from experiments.publish import ROOT
 from mec_env.checks import Floats
 
 Timer = Callable[[], float]  # does some work, and returns the seconds for one unit of it
@@ -46,8 +50,8 @@ def interleaved(*timers: Timer, repeats: int = 21) -> list[Floats]:
     return list(np.array([[run() for run in timers] for _ in range(repeats + 1)])[1:].T)
 
 
-def single_steps(env_id: str, steps: int, **options: Any) -> Timer:
-    """Steps through `gymnasium.make` with resets and, for ours, `action_masks()` at each step.
+def single_steps(env_id: str, steps: int, masked: bool = True, **options: Any) -> Timer:
+    """Steps through `gymnasium.make` with resets and, if `masked`, our `action_masks()` at each.
 
     The actions are uniform over the legal ones. They are drawn first, and replayed from the seed.
     """
@@ -58,6 +62,8 @@ def single_steps(env_id: str, steps: int, **options: Any) -> Timer:
     for _ in range(steps):
         if masks is None:
             action: Any = int(rng.integers(2))
+        elif isinstance(env.action_space, gymnasium.spaces.Box):
+            action = rng.uniform(-1, 1, env.action_space.shape).astype(np.float32)
         elif env.action_space.shape:
             if inner.time == 0:
                 plan = random_sets(
@@ -73,7 +79,7 @@ def single_steps(env_id: str, steps: int, **options: Any) -> Timer:
     def work() -> None:
         env.reset(seed=0)
         for action in actions:
-            if masks is not None:
+            if masked and masks is not None:
                 masks()
             if env.step(action)[2]:
                 env.reset()
@@ -104,10 +110,43 @@ def vector_steps(env_id: str, steps: int, **options: Any) -> Timer:
     return run
 
 
-def fresh_process(code: str, **environment: str) -> tuple[float, float]:
+@contextlib.contextmanager
+def empty_cache() -> Iterator[dict[str, Any]]:
+    """The environment variables with which a process finds no compiled code."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield {"NUMBA_CACHE_DIR": folder}
+
+
+@contextlib.contextmanager
+def source_tree(commit: str) -> Iterator[Path]:
+    """The packages as they were at a commit, with Python's bytecode, in a temporary folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        files = subprocess.check_output(
+            ["git", "archive", commit, "mec_env", "baselines"], cwd=ROOT
+        )
+        subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
+        compileall.compile_dir(folder, quiet=1)
+        yield Path(folder)
+
+
+def run_python(arguments: list[str], tree: Path, environment: dict[str, str]) -> str:
+    """The output of a new Python process that imports the packages from a tree."""
+    variables = os.environ | environment | {"PYTHONPATH": str(tree)}
+    return subprocess.check_output([sys.executable, *arguments], cwd=tree, env=variables, text=True)
+
+
+def command_seconds(*arguments: str, **environment: str) -> tuple[float, float]:
+    """The wall-clock time of a Python command, and the CPU time of all its processes."""
+    before = os.times()
+    run_python(list(arguments), ROOT, environment)
+    _, _, user, system, elapsed = np.subtract(os.times(), before).tolist()
+    return elapsed, user + system
+
+
+def fresh_process(code: str, tree: Path = ROOT, **environment: str) -> tuple[float, float]:
     """The seconds and the peak megabytes of a new Python process that runs some code."""
     code += "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0], flush=True)"
     code += "\nimport os; os._exit(0)"  # the interpreter's teardown is not being timed
     began = time.perf_counter()
-    output = subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment)
+    output = run_python(["-c", code], tree, environment)
     return time.perf_counter() - began, int(output.split()[-1]) * 1024 / 1e6

@@ -11,6 +11,7 @@ Compiled code cannot allocate, and nothing checks its indices. Random numbers co
 with a word named "random", started by `stream_key`.
 """
 
+from mec_env.kernels.cache import NotCompiledError, cache_folders, without_compiling
 from mec_env.kernels.clock import clock, untimed
 from mec_env.kernels.jit import helper, kernel, small
 from mec_env.kernels.layout import Array, Record, World, Worlds, record, view
@@ -23,11 +24,13 @@ set_pipe = set_queue  # its name in earlier releases
 
 __all__ = [
     "Array",
+    "NotCompiledError",
     "Record",
     "World",
     "Worlds",
     "assign",
     "below",
+    "cache_folders",
     "clock",
     "commit",
     "copy_set",
@@ -47,4 +50,5 @@ __all__ = [
     "uniform",
     "untimed",
     "view",
+    "without_compiling",
 ]

@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from baselines.precompile import compile_kernels, parts_for
+from baselines.registry import split_options
 from baselines.sweep.grid import Job, read_grid
 from baselines.sweep.inputs import code_digest
 from baselines.sweep.jobs import Outcome, Store, do
@@ -111,8 +113,18 @@ def _local_cluster(distributed: Any, workers: int | None, jobs: int) -> Iterator
         main.__spec__ = spec
 
 
+def _compile_for(jobs: list[Job]) -> None:
+    """Compile once what each worker would otherwise compile. Imitation copies the planner."""
+    names = {split_options(job.spec["policy"])[0] for job in jobs if "policy" in job.spec}
+    names |= {"planner" for job in jobs if job.spec.get("train", {}).get("imitate")}
+    with contextlib.suppress(OSError):  # with nowhere to keep the code, the workers must compile
+        compile_kernels(parts_for(names))
+
+
 def _on_dask(jobs: list[Job], scheduler: str | None, workers: int | None) -> Finished:
     distributed = optional_module("distributed", "sweep")
+    if scheduler is None:
+        _compile_for(jobs)
     with contextlib.ExitStack() as stack:
         target = scheduler or stack.enter_context(_local_cluster(distributed, workers, len(jobs)))
         try:

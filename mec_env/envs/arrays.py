@@ -76,9 +76,7 @@ class Arrays:
         ahead = np.zeros((self.size, nodes), np.uint32)
         past = np.pad(self.episodes.past, ((0, 0), (0, nodes - has[0]), *[(0, 0)] * 3))
         self.episodes = self.episodes._replace(traces=grown, past=past, held=held, ahead=ahead)
-        for new, kept in zip(
-            (*self.worlds.arrays, grown, held), (*old.arrays, traces, was_held), strict=True
-        ):
+        for new, kept in zip((*self.worlds, grown, held), (*old, traces, was_held), strict=True):
             new[(slice(None), *map(slice, kept.shape[1:]))] = kept
 
     def pack(self, row: int, model: Model, settings: Settings) -> None:

@@ -95,7 +95,6 @@ class World(NamedTuple):
     saved: Array  # (S,) SERVICE, as they were before a trial
     arcs: Array  # (2, S, 2N + 2) ARC: each service's flows, and those before a trial
     vertices: Array  # (2N + 2,) VERTEX, scratch
-    exact: bool | None  # None compiles a kernel without the solvers of exact routing
 
 
 class Worlds(NamedTuple):
@@ -111,17 +110,10 @@ class Worlds(NamedTuple):
     saved: Array
     arcs: Array
     vertices: Array
-    exact: bool | None
-
-    @property
-    def arrays(self) -> tuple[Array, ...]:
-        """All fields but `exact`."""
-        return self[:-1]
 
     def copy(self, rows: slice = slice(None)) -> Worlds:
         """Some of the worlds, in arrays of their own."""
-        arrays = (np.array(array[rows] if len(array) > 1 else array) for array in self.arrays)
-        return Worlds._make([*arrays, self.exact])
+        return Worlds._make(np.array(array[rows] if len(array) > 1 else array) for array in self)
 
 
 def allocate(batch: int, nodes: int, services: int, links: tuple[int, int], solver: int) -> Worlds:
@@ -138,7 +130,6 @@ def allocate(batch: int, nodes: int, services: int, links: tuple[int, int], solv
         saved=np.zeros((batch, services), SERVICE),
         arcs=np.zeros((batch, 2, services, arcs), ARC),
         vertices=np.zeros((batch, arcs), VERTEX),
-        exact=solver != POOLED or None,
     )
 
 
@@ -166,5 +157,4 @@ def view(worlds: Worlds, row: int) -> World:
         worlds.saved[row],
         worlds.arcs[row],
         worlds.vertices[row],
-        worlds.exact,
     )

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from mec_env.kernels.flow import route
-from mec_env.kernels.jit import helper, pasted, small
+from mec_env.kernels.jit import helper, small
 from mec_env.kernels.layout import FLOW, NESTED, World
 from mec_env.kernels.waterfill import FITS, fill, set_queue
 
@@ -115,7 +115,7 @@ def _load_from_flow(world: World, service: int, count: int, overflows: bool) -> 
     return (math.inf, -overflow) if overflows else (0.0, 0.0)
 
 
-@pasted
+@small
 def solve(world: World, service: int) -> int:
     """Schedule one service at the world's service rates, starting from its last level.
 
@@ -128,22 +128,16 @@ def solve(world: World, service: int) -> int:
     Returns:
         How many of `world.pipes` now hold a queue's "node" and "load". The cloud is the last.
     """
-    return _solve(world, service, world.exact)
-
-
-@small
-def _solve(world: World, service: int, exact: bool | None) -> int:
-    # numba drops the branches that an argument of None rules out, and never compiles their callees.
     record, queues, solver = world.services[service], world.pipes, world.head["solver"]
     demand = record["demand"]
     if demand == 0.0:
         return 0
-    if exact is not None and solver == FLOW:
+    if solver == FLOW:
         overflows = route(world, service)
     count = _gather(world, service)
-    if exact is not None and solver == FLOW:
+    if solver == FLOW:
         level, excess = _load_from_flow(world, service, count, overflows)
-    elif exact is not None and solver == NESTED:
+    elif solver == NESTED:
         level, excess = _fill_groups(world, service, count)
     else:
         level, excess = fill(queues[:count], demand, record["level"])

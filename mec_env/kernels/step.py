@@ -167,8 +167,8 @@ def _charge(head: Record, rules: Record, loading: float, revealed: bool) -> floa
 def advance(worlds: Worlds, episodes: Episodes, observations: Array, start: int, stop: int) -> None:
     """Step rows `start` to `stop`, or restart those that are marked or have ended; then observe.
 
-    numba optimises a function again in every caller above it. So the scheduler, which is most of
-    the code, is called from here alone, and a loop serves the step that also ends a slot.
+    The scheduler, which is most of the code, is copied into each place that calls it. So there is
+    one such place, and a loop serves the step that also ends a slot.
     Online, that step loads its own slot, which stays in the world for the next round to see.
     """
     for row in range(start, stop):

@@ -93,7 +93,7 @@ def schedule_of(worlds: layout.Worlds, scenario: Scenario, afresh: bool) -> Sche
             f"but has {scenario.node_storage_gb[node]:g} GB; remove a service"
         )
     arcs = None
-    if worlds.exact and worlds.heads["solver"][0] == layout.FLOW:
+    if worlds.heads["solver"][0] == layout.FLOW:
         counts, copied = worlds.services["arcs"][0].tolist(), worlds.arcs[0, 0].copy()
         arcs = [copied[service, :count] for service, count in enumerate(counts)]
     return Schedule(scenario, objective, response, outsourced, feasible, outputs, arcs)

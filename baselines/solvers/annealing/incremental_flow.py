@@ -71,7 +71,7 @@ def with_own_links(worlds: Worlds) -> Worlds:
     lists = [worlds.links[0, first:last] for first, last in nodes[["first", "last"]][0].tolist()]
     nodes["last"] = np.cumsum(sizes := [len(members) for members in lists])
     nodes["first"] = nodes["last"] - sizes
-    return worlds._replace(nodes=nodes, links=np.concatenate(lists)[None], exact=True)
+    return worlds._replace(nodes=nodes, links=np.concatenate(lists)[None])
 
 
 def new_flow_state(worlds: Worlds) -> FlowState:

@@ -1,0 +1,139 @@
+"""Compiling every kernel ahead of use, for `mec-env compile` and for sweeps.
+
+A kernel is compiled when it is first called. So each part below calls some, on a tiny instance.
+Every kernel has one signature, whatever the sizes, topology and routing.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import sys
+from collections.abc import Callable, Collection
+from concurrent.futures import as_completed
+from typing import Any
+
+import numpy as np
+
+import mec_env
+from baselines.running import solve
+from mec_env.compiled import NotCompiledError, cache_folders, without_compiling
+
+_DENSE: dict[str, Any] = {"nodes": 5, "services": 4}
+_SPARSE = _DENSE | {"topology": "radius", "routing": "exact", "core_mbps": 5000}
+_USE_THE_PLANNER = "planner", "exact", "generalist", "forecast", "hindsight"
+
+
+def _environments() -> None:
+    env: Any = mec_env.make_env(observation="ranked", action="scores", **_DENSE).unwrapped
+    env.reset(seed=0)
+    env.step(scores := env.action_space.sample())
+    env.batch.step([scores], restarts=True)  # as a vector environment does
+    env.batch.look(row=0, first=0)  # as a team's agents do
+
+
+def _scheduler() -> None:
+    scenario = mec_env.random_scenario(0, **_DENSE)
+    mec_env.Evaluator(scenario).what_if(0, np.eye(scenario.num_services))
+    solve("random", scenario)
+    solve("ice:iterations=1", scenario)
+
+
+def _planner() -> None:
+    for options in (_DENSE, _SPARSE):
+        solve("planner:moves=100", mec_env.random_scenario(0, **options))
+
+
+def _exact() -> None:
+    # SciPy and HiGHS are slow to load.
+    from baselines.solvers.exact.dual.sparse_relaxation import SparseRelaxation
+    from baselines.solvers.exact.node_modes import modes_of
+
+    # Not through `exact`, which would compile the sparse planner while another process does.
+    scenario = mec_env.random_scenario(0, **_SPARSE)
+    relaxation = SparseRelaxation(scenario, modes_of(scenario))
+    relaxation.solve(relaxation.root(np.full(scenario.num_services, 1e-3)), 0.0)
+    solve("exact:moves=100", mec_env.random_scenario(0, **_DENSE))
+
+
+# Processes take these in order. The later ones use the scheduler, which by then is on disk.
+PARTS = {
+    "environments": _environments,
+    "scheduler": _scheduler,
+    "planner": _planner,
+    "exact": _exact,
+}
+
+
+def parts_for(policies: Collection[str]) -> list[str]:
+    """Say what must be compiled to run some policies.
+
+    Args:
+        policies: Their names, without options. One that is not built in is taken to need nothing
+            beyond the environments and the scheduler.
+
+    Returns:
+        Names from `PARTS`.
+    """
+    plans = any(name in _USE_THE_PLANNER for name in policies)
+    return ["environments", "scheduler", *["planner"] * plans, *["exact"] * ("exact" in policies)]
+
+
+def _is_compiled(part: Callable[[], None]) -> bool:
+    try:
+        with without_compiling():
+            part()
+    except NotCompiledError:
+        return False
+    return True
+
+
+def _compile(part: Callable[[], None]) -> None:
+    with contextlib.redirect_stderr(io.StringIO()):  # without the line that explains the wait
+        part()
+
+
+def _explain_wait(done: int, total: int) -> None:
+    if done == 0:
+        print("mec-env: compiling kernels, which takes up to a minute, once", file=sys.stderr)
+
+
+def compile_kernels(
+    parts: Collection[str] | None = None, progress: Callable[[int, int], Any] = _explain_wait
+) -> list[str]:
+    """Compile what is not yet on disk, in one process for each core that may be used.
+
+    Args:
+        parts: Names from `PARTS`; by default all.
+        progress: Called with the number of parts compiled, and how many were missing. By default
+            one line goes to standard error, if any was.
+
+    Returns:
+        The parts that were missing.
+
+    Raises:
+        OSError: If no folder can be written, or the code could not be stored in it.
+    """
+    wanted = PARTS if parts is None else parts
+    if not (missing := [part for part in wanted if not _is_compiled(PARTS[part])]):
+        return []
+    searched, folder = cache_folders()
+    if folder is None:
+        places = ", ".join(map(str, searched))
+        raise OSError(f"none of {places} can be written; set NUMBA_CACHE_DIR to a folder that can")
+    # Unlike the standard library's, this count follows cgroups, and these processes do not run the
+    # user's script again.
+    from joblib.externals.loky import ProcessPoolExecutor, cpu_count
+
+    progress(0, len(missing))
+    pool = ProcessPoolExecutor(min(cpu_count(), len(missing)))
+    try:
+        futures = [pool.submit(_compile, PARTS[part]) for part in missing]
+        for done, future in enumerate(as_completed(futures), 1):
+            future.result()
+            progress(done, len(missing))
+    finally:
+        pool.shutdown(kill_workers=True)
+    if not all(_is_compiled(PARTS[part]) for part in missing):
+        raise OSError(f"the compiled code could not be stored in {folder}; is the disk full?")
+    return missing

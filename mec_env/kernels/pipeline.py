@@ -1,0 +1,72 @@
+"""numba's compiler, changed so that a kernel and all its helpers are optimised together, once.
+
+numba optimises each function with all that it calls, and turns the whole into machine code. A
+function five calls deep is so compiled six times, and only the last copy ever runs.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numba.core import codegen, compiler, environment
+
+
+class _HelperLibrary(codegen.JITCodeLibrary):
+    """A helper's LLVM code. It is linked into its callers, and never becomes machine code alone."""
+
+    def _optimize_final_module(self) -> None:
+        """Left to the kernel."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+    @property
+    def codegen(self) -> Any:
+        """numba asks for this only to call `set_env`, which would generate machine code."""
+        return self
+
+    def set_env(self, *_: Any) -> None:
+        """Left to the kernel."""
+
+
+class _KernelLibrary(codegen.JITCodeLibrary):
+    """A kernel's LLVM code, with that of all its helpers."""
+
+    def _optimize_final_module(self) -> None:
+        """Optimise once, without numba's earlier round, which prunes reference counting."""
+        for function in self._final_module.functions:
+            # LLVM may then drop the many fields of a `World` that a helper does not use. Nor can
+            # a helper be mistaken for one of the same name in code from another process.
+            if function.linkage.name == "linkonce_odr":
+                function.linkage = "internal"
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+    def _finalize_specific(self) -> None:
+        """Give each helper its environment, through which `print` reaches Python's objects."""
+        super()._finalize_specific()  # type: ignore[no-untyped-call]
+        for variable in self._final_module.global_variables:
+            if (found := environment.lookup_environment(variable.name)) is not None:
+                self.codegen.set_env(variable.name, found)
+
+
+class KernelCompiler(compiler.Compiler):
+    """Compiles a function that Python calls."""
+
+    library_class: type[codegen.JITCodeLibrary] = _KernelLibrary
+
+    def define_pipelines(self) -> Any:
+        """numba's own passes, which write into our kind of library."""
+        state = self.state
+        state.library = self.library_class(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        return super().define_pipelines()  # type: ignore[no-untyped-call]
+
+
+class HelperCompiler(KernelCompiler):
+    """Compiles a function that only compiled code calls."""
+
+    library_class = _HelperLibrary
