@@ -7,14 +7,14 @@ from __future__ import annotations
 
 from experiments.publish import put_table
 from mec_env.kernels.observe import FLAT
-from mec_env.kernels.table import Table
+from mec_env.kernels.table import FeatureTable
 from mec_env.views.graph import GRAPH
 from mec_env.views.ranked import BY_RANK, OF_NODE
 
 TABLES = {"flat": FLAT, "by rank": BY_RANK, "of node": OF_NODE, "graph": GRAPH}
 
 
-def rows(table: Table) -> list[list[str]]:
+def rows(table: FeatureTable) -> list[list[str]]:
     """Each feature's name, formula and scale."""
     return [
         [

@@ -8,11 +8,11 @@ import numpy as np
 
 from mec_env.kernels.jit import helper, small
 from mec_env.kernels.layout import Array, World
-from mec_env.kernels.table import Feature, Table, put
+from mec_env.kernels.table import Feature, FeatureTable, put
 
 GUESSED_LOAD = 0.4  # of each node's CPU, in the demand that stands in where none is on record
 LOCAL, NEARBY = 12.5, 150.0  # the usual demand for a service, at a node and around it
-CLOCK = Table(
+CLOCK = FeatureTable(
     Feature("day_sin", "sin(2π times the time of day of the slot to come)"),
     Feature("day_cos", "Its cosine"),
     Feature("past_known", "The share of the k slots that are on record"),
@@ -20,16 +20,23 @@ CLOCK = Table(
 _AT, _CLOCK_WIDTH = CLOCK.at, len(CLOCK.names)
 
 
-def lag_table(slots: int) -> Table:
+def lag_table(slots: int) -> FeatureTable:
     """The features that follow the clock in a service's row."""
-    return Table(
-        Feature("past_k_local", f"The node's arrivals k slots ago ÷ {LOCAL:g}", 1, slots),
-        Feature("past_k_nearby", f"Nearby demand k slots ago ÷ {NEARBY:g}", 1, slots),
+    return FeatureTable(
+        Feature("past_k_local", f"a / (a + {LOCAL:g}), for arrivals a, k slots ago", 1, slots),
+        Feature("past_k_nearby", f"The same for nearby demand, with {NEARBY:g}", 1, slots),
     )
 
 
 def history_names(slots: int) -> tuple[str, ...]:
-    """The features that `history=slots` adds to each row of the flat view."""
+    """Name the features that `history=slots` adds to each row of the flat view.
+
+    Args:
+        slots: How many past slots are shown.
+
+    Returns:
+        The features' names, in order. There are none for 0 slots.
+    """
     return CLOCK.names + lag_table(slots).names if slots else ()
 
 

@@ -21,12 +21,26 @@ def _compiled(function: Function, **options: Any) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that only other kernels call."""
+    """Compile a function that only other kernels call.
+
+    Args:
+        function: A function in the part of Python that numba compiles. It may not allocate arrays.
+
+    Returns:
+        The function, for use inside kernels. Python cannot call it.
+    """
     return _compiled(function, no_cpython_wrapper=True, pipeline_class=HelperCompiler)
 
 
 def small(function: Function) -> Function:
-    """Compile a helper so short that calling it would cost more than its body."""
+    """Compile a helper so short that calling it would cost more than its body.
+
+    Args:
+        function: A function in the part of Python that numba compiles. It may not allocate arrays.
+
+    Returns:
+        A helper that is inlined wherever it is called.
+    """
     return _compiled(
         function, no_cpython_wrapper=True, pipeline_class=HelperCompiler, forceinline=True
     )
@@ -38,7 +52,14 @@ def pasted(function: Function) -> Function:
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and keep its machine code on disk where possible."""
+    """Compile a function that Python calls, and keep its machine code on disk where possible.
+
+    Args:
+        function: A function in the part of Python that numba compiles. It may not allocate arrays.
+
+    Returns:
+        The kernel. It is compiled, or loaded, at its first call.
+    """
     compiled: Any = _compiled(function, pipeline_class=KernelCompiler)
     if compiled is not function:  # it is under NUMBA_DISABLE_JIT
         compiled._cache = KernelCache(compiled.py_func)

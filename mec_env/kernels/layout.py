@@ -83,22 +83,48 @@ VERTEX = record(
 
 
 class World(NamedTuple):
-    """One instance, its placement and schedule, and scratch space. N nodes, S services."""
+    """One instance with N nodes and S services, its placement and schedule, and scratch space.
+
+    Attributes:
+        head: The record of what there is one of, such as "nodes", the number of nodes.
+        nodes: A record for each node, (N,).
+        services: A record for each service, (S,).
+        cells: A record for each node and service, (N, S), with its "arrival" rate.
+        cache: The placement, (N, S) bool.
+        links: The nodes' neighbour lists, end to end, int32.
+        pipes: One service's queues, (N + 1,): scratch space for water-filling.
+        saved: The services' records as they were before a trial, (S,).
+        arcs: Each service's flows under exact routing, and those before a trial, (2, S, 2N + 2).
+        vertices: Scratch space for exact routing, (2N + 2,).
+    """
 
     head: Record
-    nodes: Array  # (N,) NODE
-    services: Array  # (S,) SERVICE
-    cells: Array  # (N, S) CELL
-    cache: Array  # (N, S) bool
-    links: Array  # neighbour lists, int32
-    pipes: Array  # (N + 1,) QUEUE, scratch for water-filling; users' kernels know it by this name
-    saved: Array  # (S,) SERVICE, as they were before a trial
-    arcs: Array  # (2, S, 2N + 2) ARC: each service's flows, and those before a trial
-    vertices: Array  # (2N + 2,) VERTEX, scratch
+    nodes: Array
+    services: Array
+    cells: Array
+    cache: Array
+    links: Array
+    pipes: Array
+    saved: Array
+    arcs: Array
+    vertices: Array
 
 
 class Worlds(NamedTuple):
-    """The fields of `World` with a batch axis in front. `links` may have one row for all."""
+    """A batch of B worlds: the fields of `World`, each with a batch axis in front.
+
+    Attributes:
+        heads: (B,).
+        nodes: (B, N).
+        services: (B, S).
+        cells: (B, N, S).
+        cache: (B, N, S).
+        links: A row for each world, or one row that all share.
+        pipes: (B, N + 1).
+        saved: (B, S).
+        arcs: (B, 2, S, 2N + 2).
+        vertices: (B, 2N + 2).
+    """
 
     heads: Array
     nodes: Array
@@ -112,7 +138,14 @@ class Worlds(NamedTuple):
     vertices: Array
 
     def copy(self, rows: slice = slice(None)) -> Worlds:
-        """Some of the worlds, in arrays of their own."""
+        """Copy some of the worlds.
+
+        Args:
+            rows: Which; by default all.
+
+        Returns:
+            Those worlds, in arrays of their own.
+        """
         return Worlds._make(np.array(array[rows] if len(array) > 1 else array) for array in self)
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from mec_env.kernels.jit import helper, small
 from mec_env.kernels.layout import Array, World, record
-from mec_env.kernels.table import LIMIT, Feature, Table, put
+from mec_env.kernels.table import LIMIT, Feature, FeatureTable, put
 
 AHEAD = 11
-# "a ÷ b" is a / (a + b). "Nearby" is the acting node and its neighbours.
-FLAT = Table(
+# "Nearby" is the acting node and its neighbours.
+FLAT = FeatureTable(
     Feature("size", "The service's GB", 50),
     Feature("size_over_storage", "Its size over the node's storage, at most 2"),
     Feature("cycles", "Gcycles per task", 0.3),
@@ -20,17 +20,17 @@ FLAT = Table(
     Feature("nearby_demand", "log(nearby demand / 150)"),
     Feature("nearby_share", "Nearby demand over all demand"),
     Feature("cached", "1 if cached here"),
-    Feature("own_rate", "The node's service rate ÷ nearby demand"),
+    Feature("own_rate", "r / (r + nearby demand), for the node's service rate r"),
     Feature("solo_rate", "The same, with its whole CPU"),
     Feature("edge_share", "The share of demand that is served at the edge"),
     Feature("log_level", "log(the water level / 0.02)", 2),
     Feature("log_cost", "log(the service's cost / 0.02)", 2),
     Feature("log_cloud_rate", "log(the cloud link's rate over demand)"),
-    Feature("cloud_price", "The cost of outsourcing a task ÷ 0.1"),
+    Feature("cloud_price", "c / (c + 0.1), for the cost c of outsourcing a task"),
     Feature("demand_trend", "2 (now - last slot) / (now + last slot)"),
-    Feature("loading_cost", "The price of loading the service ÷ 0.001"),
-    Feature("holders_copies", "The neighbours that cache it ÷ 2"),
-    Feature("holders_rate", "Their summed service rate ÷ nearby demand"),
+    Feature("loading_cost", "p / (p + 0.001), for the price p of loading the service"),
+    Feature("holders_copies", "c / (c + 2), for c neighbours that cache it"),
+    Feature("holders_rate", "r / (r + nearby demand), for their summed service rate r"),
     Feature("holders_delay", "Their LAN delay, weighted by rate, over 3 ms"),
     Feature("holders_demand", "Their own arrivals over nearby demand"),
     *(
@@ -44,8 +44,8 @@ FLAT = Table(
     Feature("lan_delay", "Its LAN delay in seconds", 0.003),
     Feature("time_left", "The share of the episode that is left"),
     Feature("last_round", "1 in the last N steps, and always on a trace"),
-    Feature("waiting", f"Neighbours still to act in this round ÷ {AHEAD}"),
-    Feature("nodes_per_service", "The node and its neighbours ÷ S"),
+    Feature("waiting", f"w / (w + {AHEAD}), for w neighbours still to act in this round"),
+    Feature("nodes_per_service", "n / (n + S), for n nodes: this one and its neighbours"),
     Feature("next_k_cpu", "Gcycles/s of the k-th neighbour still to act", 75, AHEAD),
     Feature("next_k_lan_delay", "Its LAN delay in seconds", 0.003, AHEAD),
 )

@@ -18,7 +18,14 @@ INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 
 
 def stream_key(rng: np.random.Generator) -> np.uint64:
-    """64 bits that start one of the kernels' random streams."""
+    """Draw the start of a kernel's random stream.
+
+    Args:
+        rng: The generator to draw from.
+
+    Returns:
+        64 bits, to be stored in a record's field "random".
+    """
     return rng.integers(2**64, dtype=np.uint64)
 
 
@@ -32,7 +39,14 @@ def mix(word: Any) -> Any:
 
 @small
 def uniform(stream: Record) -> float:
-    """A draw from [0, 1)."""
+    """Draw a number uniformly, inside a kernel.
+
+    Args:
+        stream: A record with the field "random", which moves on.
+
+    Returns:
+        A number from [0, 1).
+    """
     stream["random"] += INCREMENT
     return float(np.int64(mix(stream["random"]) >> np.uint64(11))) * 2.0**-53
 
@@ -45,7 +59,15 @@ def between(stream: Record, low: float, high: float) -> float:
 
 @small
 def below(stream: Record, count: int) -> int:
-    """One of 0 to count - 1."""
+    """Draw a whole number uniformly, inside a kernel.
+
+    Args:
+        stream: A record with the field "random", which moves on.
+        count: How many numbers there are to choose from.
+
+    Returns:
+        One of 0 to `count - 1`.
+    """
     return int(uniform(stream) * count)
 
 

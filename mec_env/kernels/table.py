@@ -21,7 +21,7 @@ class Feature(NamedTuple):
     copies: int = 0
 
 
-class Table:
+class FeatureTable:
     """Features in their order. A kernel writes one with `put(row, table.at.NAME, value)`."""
 
     def __init__(self, *features: Feature) -> None:

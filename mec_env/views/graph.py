@@ -16,12 +16,12 @@ from numpy.typing import ArrayLike
 from mec_env.checks import InputError, number
 from mec_env.kernels import layout
 from mec_env.kernels.layout import Array, Worlds
-from mec_env.kernels.table import LIMIT, Feature, Table
+from mec_env.kernels.table import LIMIT, Feature, FeatureTable
 from mec_env.scenario import Scenario, ScenarioGenerator, ScenarioLike
 from mec_env.scheduling import Evaluator
 from mec_env.views.base import View
 
-GRAPH = Table(
+GRAPH = FeatureTable(
     Feature("demand", "log(1 + the node's arrivals over the mean)"),
     Feature("nearby_demand", "log(1 + those of the node and its neighbours over the mean)"),
     Feature("load", "log(the mean over the node's service rate with its whole CPU)", 2),

@@ -16,7 +16,7 @@ from mec_env.kernels.history import CLOCK, lag_table
 from mec_env.kernels.jit import kernel, small
 from mec_env.kernels.layout import Array, Worlds
 from mec_env.kernels.observe import AHEAD, AT, FEATURES
-from mec_env.kernels.table import LIMIT, Feature, Table, put
+from mec_env.kernels.table import LIMIT, Feature, FeatureTable, put
 from mec_env.views.base import View
 
 RANKS = 8
@@ -24,7 +24,7 @@ RANKS = 8
 MENU = np.array(
     [(-1, -1), *((k, k) for k in range(RANKS)), *((0, k) for k in range(1, RANKS)), (1, 2)]
 )
-BY_RANK = Table(
+BY_RANK = FeatureTable(
     Feature("cached", "1 if cached here"),
     Feature("cost", "log(the service's cost / 0.01)"),
     Feature("level", "log(the water level / 0.02)", 2),
@@ -33,13 +33,13 @@ BY_RANK = Table(
     Feature("demand", "log(nearby demand / 150)", 0.5),
     Feature("local_demand", "The node's share of nearby demand, less 0.08", 0.1),
     Feature("size", "`size_over_storage` of the flat view, less 1/3", 0.5),
-    Feature("holders_rate", "The neighbours' service rate ÷ nearby demand", 0.5),
-    Feature("holders_copies", "The neighbours that cache it ÷ 2", 0.5),
+    Feature("holders_rate", "r / (r + nearby demand), for the holders' service rate r", 0.5),
+    Feature("holders_copies", "c / (c + 2), for c neighbours that cache it", 0.5),
     Feature("holders_delay", "As in the flat view"),
     Feature("settled_rate", "`holders_rate` of those that have acted in this round", 0.5),
     Feature("loading_cost", "As in the flat view, or 0 if cached here"),
 )
-OF_NODE = Table(
+OF_NODE = FeatureTable(
     Feature("cpu", "Gcycles/s / 75, less 1", 0.1),
     Feature("lan_delay", "LAN delay / 3 ms, less 1", 0.4),
     Feature("time_left", "The share of the episode that is left, less 1/2", 0.25),
