@@ -14,7 +14,7 @@ from baselines.adapters import pretrained
 from baselines.adapters.agents import Agent
 from baselines.adapters.functions import from_function
 from baselines.adapters.pipeline import Pipeline
-from baselines.adapters.searches import Search
+from baselines.adapters.searches import Search, as_search
 from baselines.agents.generalist import outside_training
 from baselines.player import Player
 from baselines.policy import Policy
@@ -30,7 +30,7 @@ from baselines.solvers.noncooperative import noncooperative
 from baselines.solvers.online.forecast import forecast
 from baselines.solvers.online.hindsight import hindsight
 from baselines.solvers.problem import Problem, SearchResult
-from mec_env import InputError
+from mec_env import InputError, Scenario
 from mec_env.checks import show, unknown, users_module
 from mec_env.compiled import untimed
 
@@ -39,6 +39,7 @@ REFERENCES = ("ice", "ice-tuned", "noncooperative", "greedy")  # what an agent i
 ONLINE_REFERENCES = ("ice", "lru", "lfu", "planner", "forecast", HINDSIGHT)
 POLICIES: tuple[str, ...] = ()  # the built-in names; they are registered at the end of this file
 _REGISTERED: dict[str, Policy] = {}
+_DOTTED_PATH = r"\w+(\.\w+)+"
 
 
 def register_policy(name: str, policy: Any) -> None:
@@ -119,7 +120,7 @@ def _from_text(text: str) -> Policy:
         policy = _REGISTERED[name]
     elif (folder := run_folder(text)) is not None:
         policy = Run.load(folder).entrant()
-    elif re.fullmatch(r"\w+(\.\w+)+", name):
+    elif re.fullmatch(_DOTTED_PATH, name):
         policy = _converted(import_object(name))
     else:
         raise unknown("policy, dotted path or run folder", name, _REGISTERED)
@@ -187,6 +188,36 @@ def _generalist(
     return generalist(problem, network, polish, samples)
 
 
+def _learned_forecast(
+    problem: Problem, moves: int | None = None, search: Any = None, weights: Any = None
+) -> SearchResult:
+    with untimed():
+        from baselines.agents.learned_forecast.policy import learned_forecast  # loads torch
+        from baselines.agents.pretrained import load_weights
+
+        network = load_weights(weights, "forecast")
+    return learned_forecast(problem, network, moves, search)
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnForecast(Search):
+    """A search on a forecast. Its `predictor` may be a dotted path, and its `search` a policy."""
+
+    sees: str | None = "past"
+    online_share: float = 0.5
+
+    def _function_options(self, scenario: Scenario, blind: bool) -> dict[str, Any]:
+        options = super()._function_options(scenario, blind)
+        if isinstance(path := options.get("predictor"), str):
+            if not re.fullmatch(_DOTTED_PATH, path):
+                raise InputError(f"predictor is {path!r}; name a function as my_module.my_function")
+            options["predictor"] = import_object(path)
+        if options.get("search") is not None:
+            moves = {} if options.get("moves") is None else {"moves": options["moves"]}
+            options["search"] = as_search(as_policy(options["search"], **moves))
+        return options
+
+
 _PRICED, _UNPRICED, _ALONE = {"price_aware": True}, {"price_aware": False}, {"cooperate": False}
 _BUILT_IN = {  # experiments/online.py tunes the shares
     "ice": Search(ice, options=_UNPRICED),
@@ -201,7 +232,8 @@ _BUILT_IN = {  # experiments/online.py tunes the shares
     "generalist": Search(_generalist, options=_PRICED, outside_training=outside_training),
     "lru": Search(lru, sees="past"),
     "lfu": Search(lfu, sees="past"),
-    "forecast": Search(forecast, sees="past", options=_PRICED, online_share=0.5),
+    "forecast": _OnForecast(forecast, options=_PRICED),
+    "learned-forecast": _OnForecast(_learned_forecast, options=_PRICED),
     HINDSIGHT: Search(hindsight, sees="trace", options=_PRICED),
     "ice-online": Agent(OnlineIce),
     "pretrained": pretrained.Pretrained(

@@ -1,9 +1,9 @@
 """Tune the online baselines, train the agents, and write the tables of docs/online.md.
 
-    python -m experiments.online [AZURE_INVOCATIONS_CSV]
+    python -m experiments.online [SERVEGEN_FOLDER AZURE_INVOCATIONS_CSV]
 
-Each stage keeps its result in experiments/results/online, and is skipped if that exists. Without
-the Azure file, its stored results are published as they are.
+Each stage keeps its result in experiments/results/online, and is skipped if that exists. So the
+data files are needed only for a result that is missing. Trained weights go to runs/online.
 """
 
 from __future__ import annotations
@@ -11,7 +11,6 @@ from __future__ import annotations
 import functools
 import itertools
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,14 +18,15 @@ from typing import Any
 import numpy as np
 
 import baselines
-from baselines import as_policy
+from baselines.agents.learned_forecast.training import train
+from baselines.agents.pretrained import save_weights
 from baselines.evaluation.comparison import Comparison, Scores, run_on
 from baselines.evaluation.instances import held_out
 from baselines.evaluation.plots import online_figure
 from baselines.evaluation.statistics import estimate, ratios
 from baselines.evaluation.tables import marked, with_interval
 from experiments import features
-from experiments.publish import FIGURES, RESULTS, put_table
+from experiments.publish import FIGURES, RESULTS, ROOT, put_table
 from mec_env import PRESETS, Scenario
 from mec_env.checks import Floats
 from mec_env.files import read_json, write_json
@@ -35,6 +35,8 @@ from mec_env.kernels.history import CLOCK, lag_table
 from mec_env.rendering import save_figure
 
 ID, PAGE, SEEDS = "EdgeCacheOnline-v0", "docs/online.md", (0, 1, 2)
+NETWORKS, TRAINING_NETWORK = range(8), 100  # seeds of the networks that are drawn under ServeGen
+EPISODES = 1_000  # of each seed's training
 SHARES = (0, 0.25, 0.5, 1, 2, 4)
 MOST = (1, 2, 3, 4, 8)
 # Each baseline, the options that it has while it is tuned, and the values that are tried.
@@ -45,9 +47,9 @@ GRIDS: dict[str, tuple[str, dict[str, Any], dict[str, Sequence[float]]]] = {
     "ice": ("ice", {"iterations": 4000}, {"share": SHARES, "omega": (1e-6, 1e-4, 3e-4, 1e-3)}),
     "ice-tuned": ("ice-tuned", {"iterations": 4000}, {"share": SHARES}),
     "planner": ("planner", {"moves": 3000}, {"share": SHARES}),
-    "forecast": (
+    "regression": (
         "forecast",
-        {"moves": 3000},
+        {"moves": 3000, "ahead": 0},  # `ahead` selects the harmonic regression
         {
             "share": SHARES,
             "persistence": (0, 0.3, 0.5, 0.7, 0.9),
@@ -57,14 +59,62 @@ GRIDS: dict[str, tuple[str, dict[str, Any], dict[str, Sequence[float]]]] = {
         },
     ),
 }
-AZURE_PERIODS = (2, 5, 10, 15, 30, 60)  # minutes; timers start many of its functions
-OTHERS = {"paper": "ice", "hindsight": "hindsight"}
-DRAWN = ("lru", "fixed", "ice", "planner", "forecast", "hindsight")
-WARM: dict[str, Any] = {"algo": "group-ppo", "init": "pretrained", "decay": 1.0}
-AGENTS: dict[str, dict[str, dict[str, Any]]] = {
-    "suite": {"agent": WARM | {"imitate": 1200, "steps": 150_000}},
-    "azure": {"agent": WARM | {"imitate": 400, "steps": 100_000}},
+UNTUNED = ("planner", "forecast", "learned-forecast")
+AGENT = "**`learned-forecast`**, trained with ServeGen"
+OTHER_DEMAND = {
+    "azure": "The Azure sample",
+    "short": "A record shorter than its day",
+    "acyclic": "No cycle",
 }
+GENERATED: dict[str, dict[str, Any]] = {
+    "suite": {},
+    "short": {"slots_per_day": 720, "past_slots": 452},
+    "acyclic": {"popularity_swing": 0, "daily_swing": 0, "drift": 0.2, "flash_probability": 0.1},
+}
+Results = dict[str, list[Scores]]  # by a row's label, the scores of each seed
+
+
+def data_file(index: int) -> str:
+    """One of the command's arguments."""
+    if len(sys.argv) != 3:
+        raise SystemExit("a result is missing; name ServeGen's folder and Azure's invocations.csv")
+    return sys.argv[index]
+
+
+def servegen(seed: int) -> Scenario:
+    """ServeGen's clients in hourly slots, on a drawn network."""
+    return import_scenario(
+        trace=data_file(1),
+        columns={"time": 1, "rate": 2},
+        slot_seconds=3600,
+        fill_gaps=True,
+        nodes=12,
+        arrival_rate=100,
+        core_mbps=640,
+        seed=seed,
+    ).scenario.replace(online=True)
+
+
+def azure() -> Scenario:
+    """The eight functions that are busiest in the training span, which also sets the scale."""
+    early = import_scenario(trace=data_file(2)).scenario.span("train")
+    busiest = np.argsort(-early.record.sum(axis=(0, 1)))[:8]
+    names = [early.service_names[service] for service in busiest]
+    scenario = import_scenario(trace=data_file(2), services=names, core_mbps=640.0).scenario
+    scale = PRESETS[ID]["arrival_rate"] / scenario.span("train").record.sum(axis=2).mean()
+    return scenario.replace(trace=scale * scenario.record, online=True)
+
+
+@functools.cache
+def instances(demand: str, split: str) -> list[Scenario]:
+    """The "validation" or "test" instances of one kind of demand."""
+    if demand == "servegen":
+        return [servegen(seed).span(split) for seed in NETWORKS[: 8 if split == "test" else 4]]
+    if demand == "azure":
+        return held_out(ID, {"scenario": azure()}, split, 32, 0)
+    if (demand, split) == ("suite", "test"):
+        return [one.scenario for one in baselines.load_suite("online")]
+    return held_out(ID, GENERATED[demand], split, 16 if demand == "suite" else 8, 0)
 
 
 def stored(name: str, make: Callable[[], Any]) -> Any:
@@ -81,144 +131,111 @@ def spelt(policy: str, options: dict[str, Any]) -> str:
     return policy + (":,"[":" in policy] + listed) * bool(options)
 
 
-def tune(place: str, name: str, scenarios: list[Scenario]) -> dict[str, Any]:
+def tune(demand: str, name: str) -> dict[str, Any]:
     """Try all combinations; or where a budget makes that dear, one option after the other."""
     policy, budget, grid = GRIDS[name]
-    if name == "forecast" and place == "azure":  # the trace is shorter than a day
-        grid = {"period": AZURE_PERIODS, **grid}
     chosen: dict[str, float] = {}
     tried: dict[str, list[float]] = {}
     for keys in [[key] for key in grid] if budget else [list(grid)]:
         rows = itertools.product(*map(grid.__getitem__, keys))
         trials = [chosen | dict(zip(keys, row, strict=True)) for row in rows]
         labels = [spelt(policy, trial) for trial in trials]
-        for label in labels:
-            tried[label] = run_on(as_policy(label, **budget), scenarios, 0)["objective"]
+        for label, trial in zip(labels, trials, strict=True):
+            candidate = baselines.as_policy(policy, **budget | trial)
+            tried[label] = run_on(candidate, instances(demand, "validation"), 0)["objective"]
         # The geometric mean, so that one overload does not decide.
         chosen = trials[np.argmin([np.log(tried[label]).mean() for label in labels])]
-    print(spelt(policy, chosen), flush=True)
     return {"policy": spelt(policy, chosen), "chosen": chosen, "tried": tried}
 
 
-def tuned(place: str, validation: Callable[[], list[Scenario]]) -> dict[str, dict[str, Any]]:
-    """Every baseline's tuning on some validation instances."""
-    once = functools.cache(validation)
+def scored(demand: str, name: str, policy: str) -> list[Scores]:
+    """A policy's scores on the test instances, as those of one seed."""
 
-    def one(name: str) -> Any:
-        return stored(f"{place}_tuning_{name}", lambda: tune(place, name, once()))
+    def run() -> Scores:
+        return run_on(baselines.as_policy(policy), instances(demand, "test"), 0)
 
-    return {name: one(name) for name in GRIDS}
+    return [stored(f"{demand}_{name}", run)]
 
 
-def trained(place: str, name: str, seed: int, options: dict[str, Any], on: list[Scenario]) -> Any:
-    """Train one of `AGENTS`, and score it."""
+def agent(seed: int) -> dict[str, Any]:
+    """Train `learned-forecast` with ServeGen, and score it there and on the suite."""
     began = time.process_time()
-    with tempfile.TemporaryDirectory() as folder:
-        run = baselines.train(folder, env=ID, options=options, seed=seed, **AGENTS[place][name])
-        seconds = time.process_time() - began
-        return {"cpu_seconds": seconds, "scores": run_on(run.entrant(), on, seed)}
+    trained = train(servegen(TRAINING_NETWORK), EPISODES, seed)
+    result: dict[str, Any] = {"cpu_seconds": time.process_time() - began}
+    result |= {"strength": trained.strength, "validation": trained.over_forecast}
+    save_weights(trained.network, weights := ROOT / "runs" / "online" / f"{seed}.safetensors")
+    policy = baselines.as_policy("learned-forecast", weights=weights)
+    for demand in ("suite", "servegen"):
+        result[demand] = run_on(policy, instances(demand, "test"), seed)
+        del result[demand]["traits"]  # they name the weights' path
+    return result
 
 
-def contest(
-    place: str, policies: dict[str, str], given: Callable[[], tuple[dict[str, Any], list[Scenario]]]
-) -> dict[str, list[Scores]]:
-    """Each baseline's scores, and each agent's for each seed. `given` has options and instances."""
-    once = functools.cache(given)
-
-    def baseline(policy: str) -> Scores:
-        return run_on(as_policy(policy), once()[1], 0)
-
-    def agent(name: str, seed: int) -> Any:
-        return trained(place, name, seed, *once())
-
-    results = {
-        policy: [stored(f"{place}_{name}", functools.partial(baseline, policy))]
-        for name, policy in policies.items()
-    }
-    for name in AGENTS[place]:
-        runs = [
-            stored(f"{place}_{name.replace(' ', '_')}_{seed}", functools.partial(agent, name, seed))
-            for seed in SEEDS
-        ]
-        print(name, "trained in", [round(run["cpu_seconds"]) for run in runs], "CPU seconds")
-        results[name] = [run["scores"] for run in runs]
-    return results
+def contest(demand: str) -> Results:
+    """The policies with their defaults, the tuned baselines, and the agent's seeds."""
+    policies = {name: name for name in UNTUNED} | {"paper": "ice", "hindsight": "hindsight"}
+    for name in GRIDS:
+        tuning = stored(f"{demand}_tuning_{name}", functools.partial(tune, demand, name))
+        if tuning["policy"] != "planner:share=0.25":  # the default
+            policies[f"tuned_{name}"] = tuning["policy"]
+    if demand == "suite":
+        policies["long"] = "planner:moves=50000"
+    results = {f"`{policy}`": scored(demand, name, policy) for name, policy in policies.items()}
+    runs = [stored(f"agent_{seed}", functools.partial(agent, seed)) for seed in SEEDS]
+    return results | {AGENT: [run[demand] for run in runs]}
 
 
-def publish(place: str, policies: dict[str, str], results: dict[str, list[Scores]]) -> None:
+def values(runs: list[Scores], key: str = "objective") -> Floats:
+    """(seeds, instances) one measure."""
+    return np.array([scores[key] for scores in runs], np.float64)
+
+
+def excess(runs: list[Scores], reference: list[Scores]) -> str:
+    """How much more a policy costs than another, with its interval; nothing for that one itself."""
+    shares = ratios(values(runs), values(reference)) - 1.0
+    return with_interval(estimate(shares).to_dict(), "+.1%") if shares.any() else ""
+
+
+def publish(demand: str, results: Results) -> None:
     """A row for each policy, the cheapest first."""
-
-    def values(label: str, key: str = "objective") -> Floats:
-        return np.array([scores[key] for scores in results[label]], np.float64)
-
-    def against(label: str, name: str) -> str:
-        shares = ratios(values(label), values(policies[name])) - 1.0
-        return with_interval(estimate(shares).to_dict(), "+.1%") if shares.any() else ""
-
+    references = ["`planner`", "`forecast`"]
     rows = [
         [
-            f"**{label}**"
-            if label in AGENTS[place]
-            else marked(f"`{label}`", label == "hindsight"),
-            f"{values(label).mean():.3f}",
-            *(against(label, name) for name in ("planner", "forecast", "hindsight")),
-            f"{values(label, 'hit_ratio').mean():.1%}",
-            f"{values(label, 'loaded_gb').mean():,.0f}",
-            f"{(1 - values(label, 'feasible')).sum(axis=1).mean():.2g}",
+            marked(label, label == "`hindsight`"),
+            f"{values(runs).mean():.3f}",
+            *(excess(runs, results[reference]) for reference in references),
+            f"{values(runs, 'hit_ratio').mean():.1%}",
+            f"{values(runs, 'loaded_gb').mean():,.0f}",
+            f"{(1 - values(runs, 'feasible')).sum(axis=1).mean():.2g}",
         ]
-        for label in sorted(results, key=lambda label: values(label).mean())
+        for label, runs in sorted(results.items(), key=lambda item: values(item[1]).mean())
     ]
-    header = ["Policy", "Total cost", "Over the last-slot planner", "Over `forecast`"]
-    header += ["Over `hindsight`", "Hit ratio", "GB loaded", "Overloaded"]
-    notes = [
-        f"By seed, **{name}** is at "
-        + ", ".join(
-            f"{x:+.1%}" for x in ratios(values(name), values(policies["planner"])).mean(1) - 1
-        )
-        + " of the last-slot planner."
-        for name in AGENTS[place]
-    ]
-    put_table(PAGE, place, header, rows, "\n".join(notes))
+    header = ["Policy", "Total cost", *(f"Over {reference}" for reference in references)]
+    header += ["Hit ratio", "GB loaded", "Overloaded"]
+    by_seed = ratios(values(results[AGENT]), values(results["`forecast`"])).mean(axis=1) - 1.0
+    listed = ", ".join(f"{share:+.1%}" for share in by_seed)
+    put_table(PAGE, demand, header, rows, f"The three seeds are at {listed} over `forecast`.")
 
 
-def azure(path: str) -> Scenario:
-    """The eight functions that are busiest in the training span, which also sets the scale."""
-    early = import_scenario(trace=path).scenario.span("train")
-    busiest = np.argsort(-early.record.sum(axis=(0, 1)))[:8]
-    names = [early.service_names[service] for service in busiest]
-    scenario = import_scenario(trace=path, services=names, core_mbps=640.0).scenario
-    scale = PRESETS[ID]["arrival_rate"] / scenario.span("train").record.sum(axis=2).mean()
-    return scenario.replace(trace=scale * scenario.record, online=True)
-
-
-def main(path: str | None) -> None:
+def main() -> None:
     """Do what has no result yet, and write the tables and the figure."""
-
-    def trace() -> dict[str, Any]:
-        if path is None:
-            raise SystemExit("a result on the Azure trace is missing; name its invocations.csv")
-        return {"scenario": azure(path)}
-
     lines = [row[:2] for table in (CLOCK, lag_table(24)) for row in features.rows(table)]
     put_table(PAGE, "history", ["Feature", "Value"], lines, labels=2)
 
-    chosen = tuned("suite", lambda: held_out(ID, {}, "validation", 16, 0))
-    policies = {name: one["policy"] for name, one in chosen.items()} | OTHERS
-    policies["long"] = policies["planner"] + ",moves=50000"
-    suite = [one.scenario for one in baselines.load_suite("online")]
-    results = contest("suite", policies, lambda: ({}, suite))
-    publish("suite", policies, results)
-    shown = {name: results[policies[name]][0] for name in DRAWN} | {
-        "agent, seed 0": results["agent"][0]
-    }
+    for demand in ("servegen", "suite"):
+        publish(demand, contest(demand))
+    drawn = {"lru": "tuned_lru", "fixed": "tuned_fixed", "ice": "tuned_ice"}
+    drawn |= {name: name for name in (*UNTUNED, "hindsight")}
+    shown = {label: scored("suite", name, "")[0] for label, name in drawn.items()}
     title = "Suite online: caching before the demand is known"
     save_figure(online_figure(Comparison(title, shown)), FIGURES / "online.png")
 
-    chosen = tuned("azure", lambda: held_out(ID, trace(), "validation", 32, 0))
-    policies = {name: one["policy"] for name, one in chosen.items()} | OTHERS
-    results = contest("azure", policies, lambda: (trace(), held_out(ID, trace(), "test", 32, 0)))
-    publish("azure", policies, results)
+    rows = []
+    for demand, label in OTHER_DEMAND.items():
+        planner, *others = (scored(demand, name, name) for name in UNTUNED)
+        rows.append([label, *(excess(runs, planner) for runs in others)])
+    put_table(PAGE, "other", ["Demand", *(f"`{name}`" for name in UNTUNED[1:])], rows)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1] if len(sys.argv) > 1 else None)
+    main()

@@ -122,3 +122,8 @@ def extreme_case(seed, **fixed):
         rare = 10 ** (rng.uniform(-12, 0, scenario.shape) * (rng.random(scenario.shape) < 0.4))
         scenario = scenario.replace(arrivals=scenario.arrivals * rare)
     return scenario, fitting_cache(scenario, rng, rng.random())
+
+
+def last_on_record(past):
+    """A predictor for `forecast`. It reads the end of whatever array its argument is a view of."""
+    return (past if past.base is None else past.base)[-1]

@@ -5,6 +5,8 @@ from __future__ import annotations
 import dataclasses
 import functools
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -73,10 +75,16 @@ class Search(Policy):
         in_hindsight = self.options.get("fixed") and scenario.num_slots and not scenario.online
         return "trace" if in_hindsight else super()._sight(scenario)
 
+    def _function_options(self, scenario: Scenario, blind: bool) -> dict[str, Any]:
+        """The options that are its function's. Where it cannot see the slot, a budget is added."""
+        own = {key: value for key, value in self.options.items() if key not in (*_FLAGS, "share")}
+        return (
+            {self.budget: MOVES_PER_CELL * scenario.cells} | own if blind and self.budget else own
+        )
+
     def _plan(
         self, scenario: Scenario, slot: int, previous: Flags, rng: np.random.Generator
     ) -> SearchResult:
-        own = {key: value for key, value in self.options.items() if key not in (*_FLAGS, "share")}
         blind, fixed = self._sight(scenario) == "past", self.options.get("fixed")
         if blind and not scenario.online:
             warnings.warn(
@@ -84,12 +92,10 @@ class Search(Policy):
                 "other policies see each slot first; for the online task say online=True",
                 stacklevel=2,
             )
-        if blind and self.budget:
-            own = {self.budget: MOVES_PER_CELL * scenario.cells} | own
         if (share := self.options.get("share")) is None:
             share = self.online_share if blind and not fixed else 1.0
         price = scenario.loading_price * self.options.get("price_aware", False) * share
-        search = functools.partial(self.function, **own)
+        search = functools.partial(self.function, **self._function_options(scenario, blind))
         if fixed and blind:
             found = from_the_past(Problem(scenario.before(slot), previous, price, rng), search)
         elif fixed and scenario.trace is not None:
@@ -99,3 +105,34 @@ class Search(Policy):
             found = search(Problem(self._shown(scenario, slot), previous, price, rng))
         other_demand = blind or (fixed and scenario.num_slots)  # whose bound says nothing of this
         return found._replace(bound=None) if other_demand else found
+
+
+def as_search(policy: Policy) -> Callable[[Problem], SearchResult]:
+    """Make a policy the search behind a forecast.
+
+    Args:
+        policy: A built-in search that plans for one slot, or a function of a scenario.
+
+    Returns:
+        A function of a `Problem` whose demand is the forecast, with the budget of the online task.
+
+    Raises:
+        InputError: If the policy is of another kind, or has an option that is the forecast's.
+    """
+    if type(policy) is Policy:
+        return lambda problem: policy._plan(problem.scenario, 0, problem.start, problem.rng)
+    if not isinstance(policy, Search) or policy.sees != "slot":
+        raise InputError(
+            f"search is {policy.name}; it must place services for a given demand, as planner, "
+            "generalist or a function of a scenario do"
+        )
+    for key in sorted({"share", "fixed"} & set(policy.options)):
+        raise InputError(f"{key} is no option of the search behind a forecast")
+
+    def search(problem: Problem) -> SearchResult:
+        price = problem.price * policy.options.get("price_aware", False)
+        options = policy._function_options(problem.scenario, blind=True)
+        found: SearchResult = policy.function(problem._replace(price=price), **options)
+        return found
+
+    return search

@@ -1,4 +1,12 @@
-"""The shared network's front for the online task: it forecasts, and restates what it sees."""
+"""The forecasting layer that `ServiceNetwork` has in the online task.
+
+A perceptron predicts g, the growth in the log of each service's nearby demand, from the history in
+the observation. The other features describe the last slot, so they are restated for the coming one:
+a log of demand gains g, and a share r = a / (a + demand) becomes r e^-g / (r e^-g + 1 - r). The
+rest of the network can then start from weights that were learnt with the demand in view.
+
+This layer learns from its error. The agent that learns from cost is in `learned_forecast`.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +30,12 @@ def _logs(shares: Tensor) -> Tensor:
 
 
 class Forecaster(nn.Module):
-    """From a service's history to the growth of its nearby demand. At first it predicts none."""
+    """From a service's history to the growth of its nearby demand. At first it predicts none.
+
+    Args:
+        history: The past slots in a row of the flat view.
+        width: That of the network's first layer, to which it adds an embedding of the history.
+    """
 
     def __init__(self, history: int, width: int) -> None:
         super().__init__()
@@ -54,7 +67,7 @@ class Forecaster(nn.Module):
         return nn.functional.smooth_l1_loss(self._predict(rows)[0][..., 0], growth, beta=0.2)
 
     def forward(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """The flat rows as they would be under the forecast, and hints for the first layer."""
+        """The flat rows as they would be under the forecast, and the embedding of the history."""
         growth, hidden = self._predict(rows)
         columns, fall = list(rows[..., :_FLAT].split(1, -1)), torch.exp(-growth)
         for name, power in _RATIOS.items():

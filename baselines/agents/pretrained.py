@@ -13,6 +13,7 @@ import torch
 
 from baselines.agents.distributions import Sets
 from baselines.agents.graph import GraphNetwork
+from baselines.agents.learned_forecast.network import ForecastNetwork
 from baselines.agents.network import ServiceNetwork, rows_of
 from baselines.agents.policy import decide
 from baselines.player import Player
@@ -27,12 +28,14 @@ if TYPE_CHECKING:
 FORMAT = 1
 SHIPPED = Path(__file__).with_name("pretrained.safetensors")
 _SHIPPED = {"service": SHIPPED, "graph": SHIPPED.with_name("generalist.safetensors")}
+_SHIPPED["forecast"] = SHIPPED.with_name("forecast.safetensors")
 _NETWORKS = {"service": (ServiceNetwork, FEATURES), "graph": (GraphNetwork, GRAPH_FEATURES)}
+_NETWORKS["forecast"] = ForecastNetwork, ()
 
 
-def save_weights(network: ServiceNetwork | GraphNetwork, path: PathLike) -> None:
+def save_weights(network: ServiceNetwork | GraphNetwork | ForecastNetwork, path: PathLike) -> None:
     """Write a network, atomically."""
-    kind = "graph" if isinstance(network, GraphNetwork) else "service"
+    kind = next(kind for kind, (made, _) in _NETWORKS.items() if isinstance(network, made))
     about = {"format": FORMAT, "features": _NETWORKS[kind][1], "shape": network.shape}
     about |= {"network": kind}
     with replacing(path) as scratch:
@@ -42,7 +45,7 @@ def save_weights(network: ServiceNetwork | GraphNetwork, path: PathLike) -> None
 
 
 def load_weights(path: PathLike | None = None, kind: str = "service") -> Any:
-    """Read a network of a kind, "service" or "graph"; by default the shipped one."""
+    """Read a network of a kind, "service", "graph" or "forecast"; by default the shipped one."""
     file = existing_file(_SHIPPED[kind] if path is None else str(path))
     try:
         with safetensors.safe_open(file, "pt") as opened:

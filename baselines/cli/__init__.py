@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import typer
 
 import mec_env
-from baselines.cli import compare, compile, generalist, importing, render, solve, sweep, train
+from baselines.cli import compare, compile, forecast, generalist, importing, render, solve, sweep, train
 from mec_env.checks import InputError, MissingExtraError
 from mec_env.text import printable
 
@@ -28,6 +28,7 @@ for _name, _module in {
     "render": render,
     "sweep": sweep,
     "train-generalist": generalist,
+    "train-forecast": forecast,
     "compile": compile,
 }.items():
     app.command(_name)(_module.command)

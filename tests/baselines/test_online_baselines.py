@@ -12,7 +12,6 @@ import mec_env
 from baselines.agents.network import ServiceNetwork, rows_of
 from baselines.evaluation.plots import comparison_figure
 from baselines.solution import score
-from baselines.solvers.online.forecast import predict
 from baselines.training import imitation
 from mec_env import FEATURES, InputError
 from tests.helpers import all_placements
@@ -22,7 +21,9 @@ SMALL = {"nodes": 3, "services": 3, "slots": 4, "past_slots": 3}
 QUICK = {"ice": "ice:iterations=300", "noncooperative": "noncooperative:iterations=300"}
 QUICK |= {"exact": "exact:moves=200"}
 BLIND = [QUICK.get(name, name) for name in baselines.POLICIES if name != "hindsight"]
-BLIND += ["planner:fixed=true", "greedy:fixed=true"]
+BLIND += ["planner:fixed=true", "greedy:fixed=true", "forecast:period=2", "forecast:margin=2"]
+BLIND += ["forecast:search=generalist", "learned-forecast:search=greedy"]
+BLIND += ["forecast:predictor=tests.helpers.last_on_record"]
 
 
 def small(seed=0, **options):
@@ -47,7 +48,7 @@ def played(env, policy):
 @pytest.mark.parametrize("policy", BLIND)
 def test_no_policy_but_hindsight_sees_a_slot_before_it_has_cached(policy):
     for seed, slot in enumerate((0, 2)):
-        scenario = small(seed, past_slots=3 * seed, slots=3)
+        scenario = small(seed, past_slots=30 * seed, slots=3)
         solution = baselines.solve(policy, scenario, seed)
         other = baselines.solve(policy, parted(scenario, slot), seed)
         np.testing.assert_array_equal(solution.caches[: slot + 1], other.caches[: slot + 1])
@@ -123,10 +124,7 @@ def test_lfu_counts_and_lru_draws_as_a_stream_of_requests_would():
     assert last == pytest.approx(expected, abs=0.05)
 
 
-def test_the_forecaster_continues_a_daily_wave_and_a_fixed_placement_stays():
-    waves = np.exp(np.cos(2 * np.pi * (np.arange(32)[:, None, None] / 12 + np.eye(3) / 3)))
-    scenario = small().replace(past=10 * waves[:30], trace=10 * waves[30:])
-    assert predict(scenario.before(0), 2, 0.7, 0.3, 3, 12) == pytest.approx(scenario.trace, 0.03)
+def test_a_fixed_placement_stays():
     caches = baselines.solve("planner:fixed=true", small(past_slots=24, slots=9)).caches
     assert caches[0].any()
     assert (caches == caches[0]).all()

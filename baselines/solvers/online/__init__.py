@@ -1,1 +1,1 @@
-"""Planning over time: for a forecast, for the past, and in hindsight."""
+"""Planning over the slots of a trace: on a forecast, once from the past, or in hindsight."""

@@ -1,77 +1,145 @@
-"""A plain forecaster with the planner."""
+"""Predict, then optimise: the policy `forecast`.
+
+In each slot it predicts the demand from the past, and a search places the services as if that
+prediction were certain. The predictor is the forecast `combination`, a harmonic regression whose
+parameters the user gives, or the user's own function.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from baselines.solution import known_demand
 from baselines.solvers.annealing.planner import planner
+from baselines.solvers.online.combination import MARGIN, combine, share_among_nodes
+from baselines.solvers.online.predictors import log_autoregression
 from baselines.solvers.problem import Problem, SearchResult
-from mec_env import Scenario
-from mec_env.checks import Floats, integer, number
+from mec_env import InputError, Scenario
+from mec_env.checks import Floats, integer, number, show
 
 MOVES_PER_CELL = 100  # of a slot's search, by default
-_LONGEST = 2_000  # slots that the fit looks back
-_SMOOTHED = 24  # slots that the level is made of
-
-
-def predict(
-    scenario: Scenario,
-    slots: int,
-    persistence: float,
-    smoothing: float,
-    harmonics: int,
-    period: float,
-) -> Floats:
-    """(slots, N, S): the demand that follows a scenario's past.
-
-    For each node and service, a slot's log demand is `persistence` times the level before it, plus
-    a constant and a wave of `period` slots, which are fitted by least squares. The level is the
-    mean of the logs, with weights that fall by `smoothing` a slot. The wave waits until a whole
-    period is on record.
-    """
-    demand = known_demand(scenario)[-_LONGEST:]
-    if (seen := len(demand)) < 2:
-        return np.repeat(demand, slots, axis=0)
-    floor = 0.02 * demand.mean(axis=0) + 1e-30  # lets a slot without requests have a logarithm
-    logs = np.log(demand + floor).reshape(seen, -1)
-    levels = np.zeros_like(logs)
-    weights = smoothing ** np.arange(_SMOOTHED if smoothing else 1)
-    for age, weight in enumerate(weights / weights.sum()):
-        levels += weight * logs[np.maximum(np.arange(seen) - age, 0)]
-    waves = min(harmonics, int((period - 1) // 2)) if seen > period + 1 else 0
-    angles = 2 * np.pi / period * np.outer(np.arange(seen + slots), np.arange(1, waves + 1))
-    clock = np.column_stack([np.ones(seen + slots), np.cos(angles), np.sin(angles)])
-    fit = np.linalg.lstsq(clock[1:seen], logs[1:] - persistence * levels[:-1], rcond=None)[0]
-    level, coming = levels[-1], []
-    for hour in clock[seen:]:
-        coming.append(persistence * level + hour @ fit)
-        level = smoothing * level + (1.0 - smoothing) * coming[-1]
-    return np.asarray(np.maximum(np.exp(coming).reshape(slots, *scenario.shape) - floor, 0.0))
+Predictor = Callable[[Floats], ArrayLike]
+Search = Callable[[Problem], SearchResult]
 
 
 def forecast(
     problem: Problem,
     moves: int | None = None,
+    ahead: float | None = None,
+    persistence: float | None = None,
+    smoothing: float | None = None,
+    harmonics: int | None = None,
+    period: float | None = None,
+    margin: float | None = None,
+    predictor: Predictor | None = None,
+    search: Search | None = None,
+) -> SearchResult:
+    """Plan for the predicted demand of the coming slot.
+
+    By default the predictor is the forecast combination, which suits itself to the record. Any of
+    `ahead`, `persistence`, `smoothing`, `harmonics` and `period` selects one harmonic regression
+    instead, with no margin.
+
+    Args:
+        problem: Its scenario is what `Scenario.before` gives.
+        moves: The planner's moves in a slot. Default: 100 * N * S.
+        ahead: The regression's share of the slot after the coming one, from 0 (default) to 1.
+        persistence: The share of its log level that lasts a slot, from 0 to 1. Default: 0.7.
+        smoothing: The factor by which older slots fade in that level, from 0 (default) to 1.
+        harmonics: The number of its waves. Default: 2.
+        period: Its longest wave, in slots. Default: a day.
+        margin: The share of its recent shortfall that the combination adds. Default: 0.5.
+        predictor: Your own function from the (T, N, S) demand so far to the (N, S) demand to plan
+            for, both in tasks/s. With nothing on record, it is given one slot of guessed demand.
+        search: What places the services for the predicted demand. Default: the planner.
+
+    Returns:
+        The search's placement.
+
+    Raises:
+        InputError: If an option is out of range, if options of two predictors are mixed, or if
+            `predictor` returns anything but (N, S) finite rates of 0 or more.
+    """
+    scenario = problem.scenario
+    regression = {
+        "ahead": ahead,
+        "persistence": persistence,
+        "smoothing": smoothing,
+        "harmonics": harmonics,
+        "period": period,
+    }
+    given = {name: value for name, value in regression.items() if value is not None}
+    chosen = [*given][:1] + ["margin"] * (margin is not None)
+    chosen += ["predictor"] * (predictor is not None)
+    if len(chosen) > 1:
+        raise InputError(f"{chosen[0]} and {chosen[1]} belong to different predictors; drop one")
+    if predictor is not None:
+        demand = _checked_prediction(predictor, scenario)
+    elif given:
+        demand = _regression(scenario, **given)
+    else:
+        demand = _combination(scenario, MARGIN if margin is None else number("margin", margin))
+    return plan_for(problem, demand, moves, search)
+
+
+def plan_for(
+    problem: Problem, demand: Floats, moves: int | None, search: Search | None
+) -> SearchResult:
+    """Search as if some demand were certain.
+
+    Args:
+        problem: The network, the caches as they are, and the price of loading.
+        demand: (N, S) tasks/s.
+        moves: The planner's moves, or None for 100 * N * S.
+        search: A search that runs in the planner's stead, with a budget of its own; or None.
+
+    Returns:
+        The search's result, without a bound: it would hold for the prediction alone.
+    """
+    expected = problem._replace(scenario=problem.scenario.with_demand(demand))
+    if search is None:
+        return planner(expected, MOVES_PER_CELL * demand.size if moves is None else moves)
+    return search(expected)._replace(bound=None)
+
+
+def _combination(scenario: Scenario, margin: float) -> Floats:
+    past, day = known_demand(scenario), scenario.slots_per_day
+    return share_among_nodes(combine(past.sum(axis=1), day).with_margin(margin), past, day)
+
+
+def _regression(
+    scenario: Scenario,
     ahead: float = 0.0,
     persistence: float = 0.7,
     smoothing: float = 0.0,
-    harmonics: int = 2,
+    harmonics: float = 2,
     period: float | None = None,
-) -> SearchResult:
-    """Plan for the predicted demand of the next slot, with the share `ahead` of the one after.
-
-    The other options are those of `predict`. The period is a day unless it is given.
-    """
-    scenario, ahead = problem.scenario, number("ahead", ahead, high=1.0)
-    first, second = predict(
-        scenario,
+) -> Floats:
+    ahead = number("ahead", ahead, high=1.0)
+    first, second = log_autoregression(
+        known_demand(scenario),
         2,
         number("persistence", persistence, high=1.0),
         number("smoothing", smoothing, high=1.0),
         integer("harmonics", harmonics, 0, 100),
         scenario.slots_per_day if period is None else number("period", period, positive=True),
     )
-    expected = scenario.with_demand((1.0 - ahead) * first + ahead * second)
-    moves = MOVES_PER_CELL * scenario.cells if moves is None else moves
-    return planner(problem._replace(scenario=expected), moves)
+    return np.asarray((1.0 - ahead) * first + ahead * second)
+
+
+def _checked_prediction(predictor: Predictor, scenario: Scenario) -> Floats:
+    if not callable(predictor):
+        raise InputError(
+            f"predictor is {show(predictor)}; it must be a function from the (slots, N, S) past "
+            "to the (N, S) coming demand"
+        )
+    prediction = predictor(known_demand(scenario).copy())
+    if prediction is None:
+        raise InputError("the predictor returned None; it must return the (N, S) coming demand")
+    try:
+        return scenario.with_demand(prediction).arrivals  # type: ignore[arg-type]
+    except InputError as error:
+        raise InputError(f"the predictor's result is no demand: {error}") from None

@@ -1,4 +1,13 @@
-"""Planning a whole trace with full knowledge of it: the yardstick of regret."""
+"""The offline plan for a whole trace, which sees the future: the yardstick of regret.
+
+Given some candidate placements for each slot, the cheapest sequence is a shortest path, which
+dynamic programming (the Viterbi algorithm) finds:
+
+    V[t, c] = cost[t, c] + min over b of (V[t-1, b] + the cost of loading c after b)
+
+The planner supplies the candidates, and block coordinate descent over the nodes improves the path.
+It is a heuristic, so its cost is no lower bound.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +29,17 @@ _NEAR = 3  # a slot may take the placements of slots this far away
 def cheapest_path(
     choices: Sequence[Flags], costs: Sequence[Floats], prices: Floats, start: Flags
 ) -> Flags:
-    """One of each slot's (K, ...) choices, with the least sum of costs and loading."""
+    """Choose one candidate in each slot, with the least sum of costs and loading.
+
+    Args:
+        choices: For each slot, (K, ...) candidates: placements, or one node's sets.
+        costs: For each slot, their (K,) objectives.
+        prices: The cost of loading each entry of a candidate.
+        start: What is cached before the first slot.
+
+    Returns:
+        (slots, ...) the chosen candidates.
+    """
     last, total, came_from = start.reshape(1, -1), np.zeros(1), []
     for chosen, cost in zip(choices, costs, strict=True):
         flags = chosen.reshape(len(chosen), -1)
@@ -34,7 +53,7 @@ def cheapest_path(
     return np.array(path[::-1])
 
 
-class _Trace:
+class _PathSearch:
     """A trace's slots, and three ways to find (slots, N, S) placements for them."""
 
     def __init__(self, problem: Problem, moves: int) -> None:
@@ -77,7 +96,7 @@ class _Trace:
         prices = np.tile(self.prices, self.problem.scenario.num_nodes)
         return cheapest_path(choices, costs, prices, self.problem.start)
 
-    def respond(self, path: Flags) -> Flags:
+    def best_responses(self, path: Flags) -> Flags:
         """Give each node in turn its best sets over the whole trace, given the others'."""
         path = path.copy()
         for node in range(path.shape[1]):
@@ -94,18 +113,26 @@ class _Trace:
 
 
 def hindsight(problem: Problem, moves: int | None = None, rounds: int = 3) -> SearchResult:
-    """(slots, N, S) placements for the whole trace, knowing every slot.
+    """Plan the whole trace, knowing every slot.
 
     It plans for blocks of 1, 3, 9, ... slots and splices those plans. Each round then plans every
     slot again from its neighbours, splices, and lets each node choose its best sets over time.
+
+    Args:
+        problem: Its scenario has the trace.
+        moves: The planner's moves in each of its searches. Default: 30 * N * S.
+        rounds: The rounds of improvement.
+
+    Returns:
+        A result whose `cache` has shape (slots, N, S).
     """
     default = _MOVES_PER_CELL * problem.scenario.cells
-    trace = _Trace(problem, default if moves is None else integer("moves", moves, 0, 10**12))
+    search = _PathSearch(problem, default if moves is None else integer("moves", moves, 0, 10**12))
     lengths, rounds = [1], integer("rounds", rounds)
-    while lengths[-1] < len(trace.slots):
+    while lengths[-1] < len(search.slots):
         lengths.append(3 * lengths[-1])
-    path = trace.splice([trace.in_blocks(length) for length in lengths])
+    path = search.splice([search.in_blocks(length) for length in lengths])
     for _ in range(rounds):
-        path = trace.splice([path, *(trace.from_neighbours(path, side) for side in (-1, 1))])
-        path = trace.respond(path)
-    return SearchResult(path, trace.evaluations)
+        path = search.splice([path, *(search.from_neighbours(path, side) for side in (-1, 1))])
+        path = search.best_responses(path)
+    return SearchResult(path, search.evaluations)

@@ -1,0 +1,111 @@
+"""The network of `learned-forecast`: from a service's record to the demand to plan for.
+
+It corrects the forecast combination, in units of that service's recent errors:
+
+    planned = max(combination with its margin + strength * scale * network(features), 0)
+
+All services share its weights, so it serves any number of services and nodes. Untrained, it
+corrects nothing, and the agent is `forecast`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from baselines.agents.learned_forecast.surrogate import (
+    HARDWARE,
+    hardware_features,
+    node_rates,
+    perceptron,
+)
+from baselines.solution import known_demand
+from baselines.solvers.online.combination import combine
+from baselines.solvers.online.predictors import PREDICTORS
+from mec_env import Scenario
+from mec_env.checks import Floats
+
+_LAGS, _RESIDUALS = 12, 4  # the last slots whose demand, and whose residual, it reads
+_QUANTILES = (0.0, 0.15, 0.5, 0.85, 1.0)
+_RANGE = 72  # slots over which it reads those quantiles of the demand
+FEATURES = 2 * PREDICTORS + _LAGS + _RESIDUALS + 2 * len(_QUANTILES) + 7 + HARDWARE
+
+
+class Inputs(NamedTuple):
+    """What the network knows before a slot. Demand is in nodes' worth: see `node_rates`.
+
+    Attributes:
+        features: (..., S, FEATURES) the last of which are `hardware_features`.
+        base: (..., S) the combination's forecast with its margin.
+        scale: (..., S) the unit of a correction.
+    """
+
+    features: Tensor
+    base: Tensor
+    scale: Tensor
+
+
+def observe(known: Scenario) -> Inputs:
+    """Describe each service's record, summed over the nodes.
+
+    Args:
+        known: What `Scenario.before` gives.
+
+    Returns:
+        The network's inputs for the coming slot.
+    """
+    series, rates = known_demand(known).sum(axis=1), node_rates(known)
+    forecast = combine(series, known.slots_per_day)
+    residuals = forecast.residuals if len(forecast.residuals) else np.zeros_like(series)
+    error = np.abs(residuals[-24:]).mean(axis=0)
+    scale = error + 0.05 * forecast.mean + 0.01 * rates
+
+    def last(values: Floats, count: int) -> Floats:
+        return np.asarray(values[np.maximum(len(values) - 1 - np.arange(count), 0)])
+
+    levels = [
+        forecast.predictions,
+        last(series, _LAGS),
+        np.quantile(series[-_RANGE:], _QUANTILES, axis=0),
+    ]
+    errors = [
+        last(residuals, _RESIDUALS),
+        np.quantile(residuals, _QUANTILES, axis=0),
+        forecast.shortfall,
+        error,
+    ]
+    sizes = np.broadcast_arrays(
+        np.log(forecast.mean / rates + 0.03),
+        np.log(scale / rates) + 2.0,
+        3.0 * ((forecast.mean / rates).sum() / known.num_nodes - 0.5),
+        np.log(min(len(series), 200) / 40),
+        np.tanh(np.log(len(series) / known.slots_per_day)),
+    )
+    in_errors = np.arcsinh(np.vstack([np.vstack(levels) - forecast.mean, *errors]) / scale)
+    features = np.vstack([in_errors, 5.0 * forecast.weights, sizes, hardware_features(known).T]).T
+    parts = features, forecast.with_margin() / rates, scale / rates
+    return Inputs(*(torch.tensor(part, dtype=torch.float32) for part in parts))
+
+
+class ForecastNetwork(nn.Module):
+    """A perceptron for each service, which sees the others through their mean embedding."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.shape: dict[str, int] = {}  # its arguments, as a weights file keeps them
+        self.strength: Tensor  # of its corrections; validation chooses it
+        self.register_buffer("strength", torch.ones(()))
+        self.embed = nn.Sequential(nn.Linear(FEATURES, 16), nn.SiLU())
+        self.correct = perceptron(FEATURES + 16, 1)
+        for parameter in self.correct[-1].parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        """(..., S) the demand to plan for, in nodes' worth."""
+        own = self.embed(inputs.features)
+        others = own.mean(-2, True).expand_as(own)
+        correction: Tensor = self.correct(torch.cat([inputs.features, others], -1))[..., 0]
+        return (inputs.base + self.strength * inputs.scale * correction.clamp(-6.0, 6.0)).relu()
