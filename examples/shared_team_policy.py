@@ -17,7 +17,7 @@ from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 import baselines
 import mec_env
 
-ROUNDS, COPIES = 12, 4
+ROUNDS, COPIES = 12, 20  # an update follows one episode of each copy of the team
 
 
 def train(
@@ -25,7 +25,9 @@ def train(
     seed: int = 0,
     env_id: str = "EdgeCache-v0",
     gamma: float = 0.0,
-    learning_rate: float = 3e-3,
+    learning_rate: float = 1e-3,
+    decay: float = 0.0,
+    batch_size: int = 240,
     ent_coef: float = 0.0,
 ) -> PPO:
     """Train the shared policy.
@@ -35,7 +37,9 @@ def train(
         seed: Of the instances, the first weights and the drawn actions.
         env_id: The id whose instances are played.
         gamma: The discount from one round to the next.
-        learning_rate: Adam's at the start. It falls linearly to 0.
+        learning_rate: Adam's at the start.
+        decay: The share of that rate which is lost, linearly, by the end.
+        batch_size: The agent steps in a minibatch.
         ent_coef: The weight of the entropy bonus.
 
     Returns:
@@ -53,10 +57,10 @@ def train(
         "MlpPolicy",
         envs,
         gamma=gamma,
-        learning_rate=LinearSchedule(learning_rate, 0.0, 1.0),
+        learning_rate=LinearSchedule(learning_rate, learning_rate * (1 - decay), 1.0),
         ent_coef=ent_coef,
-        n_steps=5 * ROUNDS,  # an update follows five episodes of each copy
-        batch_size=480,
+        n_steps=ROUNDS,
+        batch_size=batch_size,
         n_epochs=4,
         device="cpu",
     )
