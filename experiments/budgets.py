@@ -1,17 +1,22 @@
-"""Gap against time on a suite."""
+"""Gap against time, and comparisons at equal time."""
 
 from __future__ import annotations
 
+import time
+from collections.abc import Sequence
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 import baselines
+from baselines.evaluation.comparison import Scores, run_on
 from baselines.evaluation.plot_style import line_styles, log_ticks
 from baselines.sweep.report import Report
 from experiments.publish import RESULTS
+from mec_env import Scenario
 
 LINES = {"generalist:polish": "generalist, then the planner"}
 BUDGETS = {
@@ -20,6 +25,41 @@ BUDGETS = {
     "planner:moves": (300, 1_000, 3_000, 10_000, 30_000, 120_000),
     "pretrained:samples": (1, 8, 64),
 }
+
+
+def cpu_time() -> Any:
+    """A context in which `Solution.seconds` is this thread's CPU time, not wall-clock time.
+
+    Every policy runs on the one thread. On an idle machine the two agree.
+    """
+    return mock.patch("time.perf_counter", time.thread_time)
+
+
+def in_turns(
+    title: str,
+    policies: dict[str, str],
+    scenarios: Sequence[Scenario],
+    best: list[float] | None = None,
+) -> baselines.Comparison:
+    """Score ICE and some policies in CPU time.
+
+    They take turns on each instance, so that the machine's changes of pace reach all alike.
+    """
+    scores: dict[str, Scores] = {label: {} for label in ("ice", *policies)}
+    with cpu_time():
+        for seed, scenario in enumerate(scenarios):
+            for label, own in scores.items():
+                policy = baselines.as_policy(policies.get(label, label))
+                for key, values in run_on(policy, [scenario], seed).items():
+                    own.setdefault(key, []).extend(values)
+    return baselines.Comparison(title, scores, best)
+
+
+def on_suite(suite: str, policies: dict[str, str]) -> baselines.Comparison:
+    """`in_turns` on a suite."""
+    instances = baselines.load_suite(suite)
+    scenarios, best = [one.scenario for one in instances], [one.best for one in instances]
+    return in_turns(f"Suite {suite}, {len(best)} instances", policies, scenarios, best)
 
 
 def at_budgets(budgets: dict[str, tuple[int, ...]]) -> dict[str, Any]:
@@ -51,8 +91,8 @@ def figure(timed: baselines.Comparison, against: str = "optimum", least: float =
     drawn = Figure(figsize=(9, 5), layout="constrained")
     axes = drawn.subplots()
     for (name, points), style in zip(lines.items(), line_styles(), strict=False):
-        time, gap, low, high = np.array(points).T
-        axes.errorbar(time, gap, (gap - low, high - gap), label=name, capsize=2, **style)
+        spent, gap, low, high = np.array(points).T
+        axes.errorbar(spent, gap, (gap - low, high - gap), label=name, capsize=2, **style)
     axes.set(xscale="log", yscale="log", title=timed.title)
     axes.set(
         xlabel="milliseconds for an instance, on one core", ylabel=f"mean gap to the {against}"

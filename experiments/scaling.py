@@ -21,7 +21,7 @@ BUDGETS = {
     "planner:moves": (10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000),
     "generalist:polish": (3_000, 30_000, 300_000, 1_000_000),
     "generalist:samples": (1,),
-    "ice-tuned:iterations": (8_000, 30_000, 100_000),
+    "ice-tuned:iterations": (8_000, 30_000),
 }
 _MOVES = 300_000
 
@@ -68,7 +68,7 @@ def main() -> None:
     note += f"of `pretrained`. Medians; {machine('numba', 'torch')}."
     header = ["Nodes", "`generalist`, ms", "Over 100 nodes'", "Peak MB", "Planner, µs a move"]
     put_table("docs/sparse.md", "scaling", header, rows, note)
-    timed = stored("city_budgets", lambda: baselines.compare(budgets.at_budgets(BUDGETS), "city"))
+    timed = stored("city_budgets", lambda: budgets.on_suite("city", budgets.at_budgets(BUDGETS)))
     save_figure(budgets.figure(timed, "best known", 0.3), FIGURES / "city_against_time.png")
 
 

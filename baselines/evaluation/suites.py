@@ -25,6 +25,7 @@ SUITES = {
     "city": "EdgeCacheCity-v0",
     "dynamic": "EdgeCacheDynamic-v0",
     "online": "EdgeCacheOnline-v0",
+    "catalog": "EdgeCacheCatalog-v0",
 }
 
 

@@ -147,7 +147,7 @@ def test_a_set_that_is_a_hair_too_large_is_not_taken():
 
 
 @pytest.mark.parametrize(
-    ("suite", "most"), [("default", 0.01), ("clusters", 0.03), ("radius", 0.03)]
+    ("suite", "most"), [("default", 0.01), ("clusters", 0.03), ("radius", 0.03), ("catalog", 0.04)]
 )
 def test_the_shipped_weights_come_near_the_optimum(suite, most):
     assert SHIPPED.with_name("generalist.safetensors").stat().st_size < 1e6
