@@ -21,7 +21,7 @@ from mec_env.compiled import NotCompiledError, cache_folders, without_compiling
 
 _DENSE: dict[str, Any] = {"nodes": 5, "services": 4}
 _SPARSE = _DENSE | {"topology": "radius", "routing": "exact", "core_mbps": 5000}
-_USE_THE_PLANNER = "planner", "exact", "generalist", "forecast", "hindsight"
+_USE_THE_PLANNER = "planner", "exact", "generalist", "forecast", "learned-forecast", "hindsight"
 
 
 def _environments() -> None:
@@ -56,12 +56,17 @@ def _exact() -> None:
     solve("exact:moves=100", mec_env.random_scenario(0, **_DENSE))
 
 
+def _generalist() -> None:
+    solve("generalist:samples=1", mec_env.random_scenario(0, **_DENSE))
+
+
 # Processes take these in order. The later ones use the scheduler, which by then is on disk.
 PARTS = {
     "environments": _environments,
     "scheduler": _scheduler,
     "planner": _planner,
     "exact": _exact,
+    "generalist": _generalist,
 }
 
 
@@ -76,7 +81,8 @@ def parts_for(policies: Collection[str]) -> list[str]:
         Names from `PARTS`.
     """
     plans = any(name in _USE_THE_PLANNER for name in policies)
-    return ["environments", "scheduler", *["planner"] * plans, *["exact"] * ("exact" in policies)]
+    own = [name for name in ("exact", "generalist") if name in policies]
+    return ["environments", "scheduler", *["planner"] * plans, *own]
 
 
 def _is_compiled(part: Callable[[], None]) -> bool:

@@ -23,7 +23,7 @@ from baselines.solvers.greedy import greedy
 from baselines.solvers.heuristics.best_response import best_response, parallel_best_response
 from baselines.solvers.heuristics.lru_lfu import lfu, lru
 from baselines.solvers.heuristics.random_placement import random_placement
-from baselines.solvers.ice.online import OnlineIce
+from baselines.solvers.ice.as_agent import OnlineIce
 from baselines.solvers.ice.paper import ice
 from baselines.solvers.ice.tuned import ice_tuned
 from baselines.solvers.noncooperative import noncooperative

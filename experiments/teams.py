@@ -3,7 +3,7 @@
     python -m experiments.teams [teams/NAME ...]
 
 Only runs without a result in experiments/results/teams are made, and those that are named. Each
-takes a minute or two on one core, and those of MAPPO need TorchRL (see docs/libraries.md).
+takes a minute or two on one core, and those of MAPPO need TorchRL (see docs/teams.md).
 """
 
 from __future__ import annotations
@@ -12,14 +12,9 @@ import functools
 import runpy
 from typing import Any
 
-import numpy as np
-import torch
-
 import baselines
 from baselines.evaluation.comparison import Comparison
-from baselines.evaluation.statistics import estimate
-from baselines.evaluation.tables import with_interval
-from experiments.publish import ROOT, put_table, stored
+from experiments.publish import ROOT, stored
 
 SUITES = ("default", "radius")
 SEEDS = (0, 1, 2)

@@ -10,7 +10,17 @@ from collections.abc import Sequence
 import typer
 
 import mec_env
-from baselines.cli import compare, compile, forecast, generalist, importing, render, solve, sweep, train
+from baselines.cli import (
+    compare,
+    compile,
+    forecast,
+    generalist,
+    importing,
+    render,
+    solve,
+    sweep,
+    train,
+)
 from mec_env.checks import InputError, MissingExtraError
 from mec_env.text import printable
 

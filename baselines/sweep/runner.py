@@ -116,7 +116,9 @@ def _local_cluster(distributed: Any, workers: int | None, jobs: int) -> Iterator
 def _compile_for(jobs: list[Job]) -> None:
     """Compile once what each worker would otherwise compile. Imitation copies the planner."""
     names = {split_options(job.spec["policy"])[0] for job in jobs if "policy" in job.spec}
-    names |= {"planner" for job in jobs if job.spec.get("train", {}).get("imitate")}
+    trainings = [job.spec["train"] for job in jobs if "train" in job.spec]
+    names |= {"planner" for settings in trainings if settings.get("imitate")}
+    names |= {"generalist" for settings in trainings if settings.get("network") == "graph"}
     with contextlib.suppress(OSError):  # with nowhere to keep the code, the workers must compile
         compile_kernels(parts_for(names))
 

@@ -296,7 +296,8 @@ def test_without_time_there_is_still_a_placement_and_a_bound():
 
 
 @pytest.mark.parametrize(
-    ("name", "size"), list(zip(baselines.SUITES, (64, 64, 32, 32, 16, 32, 8, 16, 32, 32), strict=True))
+    ("name", "size"),
+    list(zip(baselines.SUITES, (64, 64, 32, 32, 16, 32, 8, 16, 32, 32), strict=True)),
 )
 def test_every_stored_placement_scores_its_value_and_respects_its_bound(name, size):
     suite, preset = baselines.load_suite(name), mec_env.PRESETS[baselines.SUITES[name]]

@@ -143,6 +143,7 @@ def test_compile_runs_in_other_processes_and_says_where_the_code_is(cli, tmp_pat
         ('policies = ["planner:moves=10"]', ["planner"]),
         ('algorithms = [{ algo = "maskable-ppo", imitate = 10 }]', ["planner"]),
         ('policies = ["exact"]', ["planner", "exact"]),
+        ('policies = ["generalist"]', ["planner", "generalist"]),
     ],
 )
 def test_a_sweep_compiles_what_it_needs_before_its_workers_start(grid, more, tmp_path, monkeypatch):

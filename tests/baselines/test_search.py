@@ -5,7 +5,7 @@ from scipy import special, stats
 import baselines
 import mec_env
 from baselines.solvers.feasible_sets import candidate_sets, feasible_sets, random_sets
-from baselines.solvers.ice.online import accepts
+from baselines.solvers.ice.as_agent import accepts
 from mec_env import schedule
 from mec_env.scheduling.reference import reference_objective
 from tests.helpers import all_placements

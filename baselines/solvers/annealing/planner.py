@@ -12,7 +12,7 @@ import math
 from baselines.solvers.annealing.moves import propose
 from baselines.solvers.annealing.no_links import plan_without_links
 from baselines.solvers.annealing.sparse_planner import connected_components, plan_sparse
-from baselines.solvers.batches import batches
+from baselines.solvers.interruptible import batches
 from baselines.solvers.problem import Problem, SearchResult
 from baselines.solvers.search_state import SearchState, start_cooling, start_search, try_move
 from baselines.solvers.temperature import typical_cost

@@ -20,7 +20,7 @@ from baselines.solvers.annealing.incremental_flow import (
     update_rate,
 )
 from baselines.solvers.annealing.moves import propose_in_region
-from baselines.solvers.batches import batches
+from baselines.solvers.interruptible import batches
 from baselines.solvers.search_state import SearchState, assign_proposed, start_cooling
 from mec_env import Schedule
 from mec_env.compiled import (

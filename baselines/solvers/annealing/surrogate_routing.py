@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.solvers.annealing.moves import change_sets, random_neighbour
-from baselines.solvers.batches import batches
+from baselines.solvers.interruptible import batches
 from baselines.solvers.search_state import SearchState, loading_cost, start_cooling
 from mec_env.checks import Floats
 from mec_env.compiled import (

@@ -19,7 +19,7 @@ from baselines.solvers.exact.dual.sparse_relaxation import SparseRelaxation, lin
 from baselines.solvers.exact.errors import ProofError
 from baselines.solvers.exact.milp.highs import PRECISION
 from baselines.solvers.exact.milp.outer_approximation import OuterApproximation
-from baselines.solvers.exact.milp.placement import PlacementModel
+from baselines.solvers.exact.milp.placement_milp import PlacementModel
 from baselines.solvers.exact.milp.set_partitioning import set_partitioning_model
 from baselines.solvers.exact.node_modes import modes_are_exact, modes_of
 from baselines.solvers.problem import Problem, SearchResult

@@ -3,5 +3,5 @@
 - `chain`: the Markov chain over placements, compiled.
 - `paper`: the policy `ice`, which runs that chain with the paper's fixed temperature.
 - `tuned`: the policy `ice-tuned`, which cools it.
-- `online`: the policy `ice-online`, which makes one iteration in each step of the environment.
+- `as_agent`: the policy `ice-online`, which makes one iteration in each step of the environment.
 """

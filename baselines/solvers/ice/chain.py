@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import math
 
-from baselines.solvers.batches import batches
 from baselines.solvers.feasible_sets import FeasibleSets, draw_set
+from baselines.solvers.interruptible import batches
 from baselines.solvers.problem import Problem, SearchResult
 from baselines.solvers.search_state import SearchState, start_search, try_move
 from mec_env.checks import Flags, Floats

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.solvers.batches import batches
 from baselines.solvers.exact.dual.dual_function import DualData, Smoothing, evaluate
+from baselines.solvers.interruptible import batches
 from mec_env.compiled import Array, helper, kernel, record
 
 _MEMORY = 8

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.solvers.batches import batches
+from baselines.solvers.interruptible import batches
 from mec_env.compiled import Array, Worlds, kernel, record, solve, view
 
 CANDIDATE = record(floats="rate profit reduced_cost", integers="node")  # a replica

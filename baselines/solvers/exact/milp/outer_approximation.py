@@ -15,7 +15,7 @@ from __future__ import annotations
 import numpy as np
 
 from baselines.solvers.exact.milp.highs import PRECISION, Indices
-from baselines.solvers.exact.milp.placement import PlacementModel
+from baselines.solvers.exact.milp.placement_milp import PlacementModel
 from baselines.solvers.exact.node_modes import SHORTFALL, Modes
 from mec_env import Scenario, Schedule
 from mec_env.checks import Flags, Floats

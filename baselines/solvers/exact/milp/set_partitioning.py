@@ -16,7 +16,7 @@ from baselines.solvers.exact.milp.columns import (
     ServiceDual,
     list_columns,
 )
-from baselines.solvers.exact.milp.placement import PlacementModel
+from baselines.solvers.exact.milp.placement_milp import PlacementModel
 from baselines.solvers.exact.node_modes import Modes
 from mec_env import Evaluator, Scenario
 from mec_env.checks import Flags
