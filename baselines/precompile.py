@@ -20,7 +20,7 @@ from baselines.running import solve
 from mec_env.compiled import NotCompiledError, cache_folders, without_compiling
 
 _DENSE: dict[str, Any] = {"nodes": 5, "services": 4}
-_SPARSE = _DENSE | {"topology": "radius", "routing": "exact", "core_mbps": 5000}
+_SPARSE: dict[str, Any] = _DENSE | {"topology": "radius", "routing": "exact", "core_mbps": 5000}
 _USE_THE_PLANNER = "planner", "exact", "generalist", "forecast", "learned-forecast", "hindsight"
 
 

@@ -8,6 +8,7 @@ A step is one decision of one agent. docs/teams.md explains the choices made her
 from __future__ import annotations
 
 import sys
+from typing import Any
 
 import supersuit
 import torch
@@ -69,6 +70,7 @@ def train(
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    model = train(*map(int, sys.argv[1:3]))
+    arguments: list[Any] = [int(text) for text in sys.argv[1:3]]
+    model = train(*arguments)
     policies = {"shared PPO": model, "parallel-best-response": "parallel-best-response"}
     print(baselines.compare(policies, suite="default", deterministic=False))

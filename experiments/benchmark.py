@@ -87,7 +87,7 @@ def stepping() -> Rows:
     yield row(
         "A step with scores over a ranked step", micros(scores, ranked), scores / ranked, "{:.2f}"
     )
-    options = {
+    options: dict[str, Any] = {
         "nodes": 125,
         "services": 16,
         "topology": "radius",
@@ -174,7 +174,7 @@ def training() -> Rows:
 
 def scaling() -> Rows:
     """Growth from 100 x 32, per node and service; core bandwidth grows with the nodes."""
-    sizes = [
+    sizes: list[dict[str, Any]] = [
         {"nodes": n, "services": s, "core_mbps": 160 * n / 12}
         for n, s in ((100, 32), (1000, 32), (1000, 100))
     ]

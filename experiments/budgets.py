@@ -28,11 +28,11 @@ BUDGETS = {
 
 
 def cpu_time() -> Any:
-    """A context in which `Solution.seconds` is this thread's CPU time, not wall-clock time.
+    """A context in which `Solution.seconds` is the process's CPU time, not wall-clock time.
 
-    Every policy runs on the one thread. On an idle machine the two agree.
+    Every policy uses one core at a time, so on an idle machine the two agree.
     """
-    return mock.patch("time.perf_counter", time.thread_time)
+    return mock.patch("time.perf_counter", time.process_time)
 
 
 def in_turns(

@@ -2,10 +2,9 @@
 
     python -m experiments.leaderboard [SUITE ...]
 
-Only policies without a result in experiments/results are scored, or all on the suites named;
-"budgets" names the figure of gap against time. Run it on an idle machine, since it gives ICE the
-planner's time. The trained agents come from the sweeps of the grids in experiments/, which it runs
-if need be.
+Only suites without a result in experiments/results are scored, and those that are named;
+"budgets" names the figure of gap against time. Times are CPU time. The trained agents come from the
+sweeps of the grids in experiments/, which it runs if need be.
 """
 
 from __future__ import annotations
@@ -46,6 +45,7 @@ POLICIES = {
     "default": ["exact", *STATIC, "ice-online", "random"],
     # Best responses and 64 episodes would take minutes here, and one sample is the default.
     "city": ["planner", "pretrained", "generalist", "ice-tuned", *STATIC[-3:]],
+    "catalog": [name for name in STATIC if name != "pretrained:samples=64"],
     "dynamic": [
         "planner",
         "planner:price_aware=false",
@@ -65,6 +65,7 @@ OMEGAS = {
     "clusters": (5e-4, 1e-3, 2e-3, 4e-3),
     "large": (1e-6, 1e-5, 1e-4),
 }
+SIDE_BY_SIDE = ("small", "heavy", "clusters", "large", "radius", "city")
 HEADLINE = ["planner", "pretrained", "generalist", "ice-tuned", "ice", "noncooperative", "greedy"]
 
 
@@ -72,20 +73,11 @@ def scored(suite: str) -> Comparison:
     """A suite's policies, and tuned ICE with the iterations that fit in the planner's time."""
     policies: dict[str, Any] = {as_policy(name).label: name for name in POLICIES.get(suite, STATIC)}
     policies[FIRST_RANK] = as_policy(lambda observation: 1, observation="ranked")
-    comparison = baselines.compare(policies, suite)
-    budget, spent = (comparison.summary(name)["seconds"] for name in ("planner", "ice-tuned"))
-    policy = f"ice-tuned:iterations={int(round(ITERATIONS * budget / spent, -3))}"
-    comparison.scores[EQUAL_TIME] = baselines.compare(policy, suite).scores[policy]
-    return comparison
-
-
-def completed(suite: str) -> Comparison:
-    """A suite's stored comparison, with any policy scored that it lacks."""
-    comparison = stored(suite, functools.partial(scored, suite))
-    for name in POLICIES.get(suite, STATIC):
-        if (label := as_policy(name).label) not in comparison.scores:
-            comparison.scores[label] = baselines.compare(name, suite).scores[label]
-            comparison.save(RESULTS / f"{suite}.json")
+    with budgets.cpu_time():
+        comparison = baselines.compare(policies, suite)
+        budget, spent = (comparison.summary(name)["seconds"] for name in ("planner", "ice-tuned"))
+        policy = f"ice-tuned:iterations={int(round(ITERATIONS * budget / spent, -3))}"
+        comparison.scores[EQUAL_TIME] = baselines.compare(policy, suite).scores[policy]
     return comparison
 
 
@@ -118,7 +110,6 @@ def publish_suite(suite: str, comparison: Comparison) -> dict[str, list[str]]:
             label,
             with_interval(row["gap_to_best"], ".2%"),
             f"{round(row['gap_to_best_iqm']['value'], 9) + 0.0:.2%}",
-            f"{row['gap_to_bound']['value']:.2%}",
             with_interval(row["ratio_to_ice"], ".3f"),
             str(row["overloaded"]),
             f"{row['evaluations']:,.0f}",
@@ -132,7 +123,6 @@ def publish_suite(suite: str, comparison: Comparison) -> dict[str, list[str]]:
         "Policy",
         "Gap to best known",
         "IQM",
-        "Gap to bound",
         "Ratio to ICE",
         "Overloaded",
         "Evaluations",
@@ -148,6 +138,27 @@ def publish_suite(suite: str, comparison: Comparison) -> dict[str, list[str]]:
         )
         ordered.save_plot(FIGURES / "default_suite.png", columns=2)
     return rows
+
+
+def publish_side_by_side(comparisons: dict[str, Comparison]) -> None:
+    """A column for each of the other static suites: one table of gaps, and one of times."""
+    suites = [comparisons[suite] for suite in SIDE_BY_SIDE]
+    gaps, times = [], []
+    for label in sorted(suites[0].scores, key=lambda name: comparisons["radius"].mean(name).value):
+        rows = [one.summary(label) if label in one.scores else None for one in suites]
+        if any(row and row["overloaded"] for row in rows):
+            raise RuntimeError(f"{label} overloads an instance, which these tables would hide")
+        gaps.append([label, *(_gap(row["gap_to_best"]) if row else "" for row in rows)])
+        times.append([label, *(f"{1000 * row['seconds']:,.1f}" if row else "" for row in rows)])
+    put_table(PAGE, "gaps", ["Policy", *SIDE_BY_SIDE], gaps)
+    put_table(PAGE, "times", ["Policy", *SIDE_BY_SIDE], times)
+
+
+def _gap(gap: dict[str, float]) -> str:
+    """In percent, with the longer side of its interval."""
+    margin = max(gap["high"] - gap["value"], gap["value"] - gap["low"])
+    digits = 2 if gap["value"] < 0.1 else 0 if gap["value"] > 1 else 1
+    return f"{abs(100 * gap['value']):.{digits}f}±{100 * margin:.{digits}f}"
 
 
 def publish_certificates() -> None:
@@ -190,7 +201,7 @@ def trained(name: str) -> Report:
 
 
 def publish_agents(name: str, report: Report, others: Comparison, references: list[str]) -> None:
-    """Trained agents against the best known, ICE, tuned ICE and the planner."""
+    """Trained agents against the best known and ICE."""
     (agents,) = report.groups().values()
     objectives = {label: [others.scores[label]["objective"]] for label in references} | {
         label: [result["scores"]["objective"] for result in results]
@@ -198,21 +209,16 @@ def publish_agents(name: str, report: Report, others: Comparison, references: li
     }
     rows = []
     for label, values in objectives.items():
-        ice, tuned, planner = (
-            np.divide(values, others.scores[other]["objective"])
-            for other in ("ice", "ice-tuned", "planner")
-        )
+        ice = np.divide(values, others.scores["ice"]["objective"])
         rows.append(
             [
                 label,
                 with_interval(estimate(np.divide(values, others.best or []) - 1).to_dict(), ".2%"),
                 with_interval(estimate(ice).to_dict(), ".3f"),
                 ", ".join(f"{ratio:.3f}" for ratio in ice.mean(axis=1)) * (len(ice) > 1),
-                with_interval(estimate(tuned).to_dict(), ".3f"),
-                f"{planner.mean():.3f}",
             ]
         )
-    header = ["Agent", "Gap to best known", "Ratio to ICE", "By seed", "To ice-tuned", "To planner"]
+    header = ["Agent", "Gap to best known", "Ratio to ICE", "By seed"]
     put_table(PAGE, name, header, rows)
 
 
@@ -234,15 +240,20 @@ def publish_continuous(default: Comparison) -> None:
 def main() -> None:
     """Write everything."""
     comparisons = {
-        suite: completed(suite)
+        suite: stored(suite, functools.partial(scored, suite))
         for suite in baselines.SUITES
         if suite != "online"  # experiments/online.py has its table
     }
-    tables = {suite: publish_suite(suite, comparison) for suite, comparison in comparisons.items()}
+    tables = {
+        suite: publish_suite(suite, comparison)
+        for suite, comparison in comparisons.items()
+        if suite not in SIDE_BY_SIDE
+    }
+    publish_side_by_side(comparisons)
     publish_certificates()
     publish_omegas(comparisons)
     lines = [
-        [tables["default"][as_policy(name).label][column] for column in (0, 1, 6, 7)]
+        [tables["default"][as_policy(name).label][column] for column in (0, 1, 5, 6)]
         for name in HEADLINE
     ]
     put_table(
@@ -256,8 +267,9 @@ def main() -> None:
         {name: trained(name) for name in ("ranked", "rewards", "agents", "dynamic")},
     )
     flat = Report(reports["rewards"].results + reports["agents"].results, {}, 0)
-    publish_agents("ranked agents", reports["ranked"], default, ["ice-tuned", FIRST_RANK])
+    publish_agents("ranked agents", reports["ranked"], default, [FIRST_RANK])
     publish_continuous(default)
+    publish_agents("catalog agents", trained("catalog"), comparisons["catalog"], [FIRST_RANK])
     publish_agents("agents", flat, default, [])
     publish_agents("dynamic agents", reports["dynamic"], comparisons["dynamic"], [])
     save_figure(reports["ranked"].figure(), FIGURES / "ranked.png")

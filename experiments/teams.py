@@ -1,4 +1,4 @@
-"""Tune, train and score the teams, and write their tables in the leaderboard and in docs/teams.md.
+"""Tune, train and score the teams, and write their table in the leaderboard.
 
     python -m experiments.teams [teams/NAME ...]
 
@@ -12,9 +12,14 @@ import functools
 import runpy
 from typing import Any
 
+import numpy as np
+import torch
+
 import baselines
 from baselines.evaluation.comparison import Comparison
-from experiments.publish import ROOT, stored
+from baselines.evaluation.statistics import estimate
+from baselines.evaluation.tables import with_interval
+from experiments.publish import ROOT, put_table, stored
 
 SUITES = ("default", "radius")
 SEEDS = (0, 1, 2)
@@ -46,7 +51,8 @@ def trained(
     train = runpy.run_path(str(ROOT / "examples" / EXAMPLES[algorithm]))["train"]
     model = train(STEPS, seed, env_id, **settings)
     policies = {"drawn": baselines.as_policy(model, deterministic=False), "likeliest": model}
-    return baselines.compare(policies, **instances)
+    comparison: Comparison = baselines.compare(policies, **instances)
+    return comparison
 
 
 def trial(algorithm: str, settings: dict[str, Any]) -> Comparison:
@@ -63,3 +69,67 @@ def inertia_trials(suite: str) -> Comparison:
     held_out: dict[str, Any] = {"split": "validation", "instances": VALIDATION_INSTANCES}
     run = functools.partial(baselines.compare, policies, env_id=baselines.SUITES[suite], **held_out)
     return stored(f"teams/validation_inertia_{suite}", run)
+
+
+def to_ice(comparison: Comparison, label: str) -> Any:
+    """A policy's objective over ICE's, on each instance."""
+    return comparison.ratio(label, comparison.scores["ice"]["objective"])
+
+
+def best_settings(algorithm: str) -> dict[str, Any]:
+    """The trial whose drawn actions cost least."""
+    return min(TRIALS[algorithm], key=lambda one: to_ice(trial(algorithm, one), "drawn").mean())
+
+
+def agents(algorithm: str, suite: str) -> dict[str, Any]:
+    """By row, the (seeds, instances) ratios of an algorithm that is trained on a suite's id."""
+    train = functools.partial(trained, algorithm, best_settings(algorithm), suite=suite)
+    runs = [
+        stored(
+            f"teams/{suite}_{algorithm}_{seed}",
+            functools.partial(train, seed, baselines.SUITES[suite]),
+        )
+        for seed in SEEDS
+    ]
+    return {
+        f"{LABELS[algorithm]}, {actions} actions": [to_ice(run, actions) for run in runs]
+        for actions in ("drawn", "likeliest")
+    }
+
+
+def baseline(suite: str) -> dict[str, Any]:
+    """The same for each form of the baseline, with the options that did best in validation."""
+    tried = inertia_trials(suite)
+    policies = {
+        form: f"{BASELINE}:{min(texts, key=lambda text: to_ice(tried, text).mean())}"
+        for form, texts in INERTIAS.items()
+    }
+    runs = [
+        stored(
+            f"teams/{suite}_baseline_{seed}",
+            functools.partial(baselines.compare, policies, suite, seed=seed),
+        )
+        for seed in SEEDS
+    ]
+    # The agents are scored with seed 0, so that is the ICE for all rows.
+    ice = runs[0].scores["ice"]["objective"]
+    return {f"Best response, {form}": [run.ratio(form, ice) for run in runs] for form in policies}
+
+
+def main() -> None:
+    """Write the table."""
+    torch.set_num_threads(1)
+    rows: dict[str, list[str]] = {}
+    for suite in SUITES:
+        for label, ratios in (
+            agents("ppo", suite) | agents("mappo", suite) | baseline(suite)
+        ).items():
+            by_seed = ", ".join(f"{one.mean():.3f}" for one in ratios)
+            mean = with_interval(estimate(np.array(ratios)).to_dict(), ".3f")
+            rows.setdefault(label, [label]).extend([mean, by_seed])
+    header = ["Team", "On `default`", "By seed", "On `radius`", "By seed"]
+    put_table("docs/leaderboard.md", "teams", header, list(rows.values()))
+
+
+if __name__ == "__main__":
+    main()

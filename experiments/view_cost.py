@@ -63,5 +63,5 @@ if __name__ == "__main__":
         "docs/leaderboard.md",
         "view cost",
         header,
-        list(map(row, ("default", "small", "heavy", "clusters"))),
+        list(map(row, ("default", "small", "heavy", "clusters", "catalog"))),
     )

@@ -18,7 +18,7 @@ def guess_play(model: Any) -> dict[str, Any]:
     play: dict[str, Any] = {"observation": "flat", "history": history_in(seen, actions)}
     if isinstance(seen, spaces.Dict) and set(seen) == {"observation", "action_mask"}:
         play["mask"], seen = "observation", seen["observation"]
-    if is_graph(seen):
+    if isinstance(seen, spaces.Dict) and is_graph(seen):
         play |= {"observation": "graph", "max_links": spaces.flatdim(seen["links"]) // 4}
     elif isinstance(seen, spaces.Dict):
         play["observation"] = "full"

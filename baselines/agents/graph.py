@@ -154,10 +154,10 @@ class GraphNetwork(nn.Module):
         embedded = self.embed(own.clamp(-4.0, 4.0))
         if in_episode:
             embedded = embedded + self.episode(features[..., _EPISODE])
-        arrays = (tensor.numpy(force=True) for tensor in graphs)
+        values, members, starts = (tensor.numpy(force=True) for tensor in graphs)
         return Encoding(
             graphs,
-            MeanField.of(*arrays, pooling=self.shape["costs"]),
+            MeanField.of(values, members, starts, pooling=self.shape["costs"]),
             size=column("size_over_storage").contiguous(),
             demand=column("demand").expm1()[..., None],
             per_nearby=1.0 / (column("nearby_demand").expm1()[..., None] + 0.5),
@@ -196,4 +196,6 @@ class GraphNetwork(nn.Module):
             return scores
         of_saving, of_storage = (4.0 * self.prices(hidden)).chunk(2, -1)
         savings = state.savings[cells][..., _SAVING_BY_SIZE]
-        return scores + of_saving * savings + of_storage * fixed.size[cells].unsqueeze(-1)
+        sizes = fixed.size[cells].unsqueeze(-1)
+        priced: Tensor = scores + of_saving * savings + of_storage * sizes
+        return priced

@@ -37,7 +37,21 @@ class GraphPolicy(SetPolicy):
 
     It serves PPO and A2C too, since it finds the sets that fit without masks. Its weights do not
     depend on the nodes, services or links. It reads the observation by feature, so that must not be
-    normalised. `policy_kwargs` takes `width`, `depth` and `costs`, as `GraphNetwork` does.
+    normalised. Give `width`, `depth` and `costs` in `policy_kwargs`.
+
+    Args:
+        observation_space: That of the graph view.
+        action_space: The environment's default: Discrete or MultiBinary.
+        lr_schedule: The learning rate, as a function of the progress that remains.
+        width: The length of the vector that each service has at each node.
+        depth: The number of layers in one pass.
+        use_sde: Ignored.
+        costs: Whether the layers also see estimates of what a copy saves, and of pooled routing,
+            as those of `generalist` do.
+        **kwargs: Further arguments of SB3's policies, such as `optimizer_class`.
+
+    Raises:
+        InputError: If the observation is not the graph view, or has a mask in it.
     """
 
     def __init__(

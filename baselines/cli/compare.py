@@ -18,7 +18,9 @@ def command(
     ] = None,
     suite: Annotated[
         str | None,
-        Option(help="default, small, heavy, clusters, large, radius, city, dynamic or online."),
+        Option(
+            help="default, small, heavy, clusters, large, catalog, radius, city, dynamic or online."
+        ),
     ] = None,
     env: common.Env = None,
     scenario: common.ScenarioFile = None,

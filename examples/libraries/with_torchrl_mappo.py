@@ -151,6 +151,7 @@ def train(
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    model = train(*map(int, sys.argv[1:3]))
+    arguments: list[Any] = [int(text) for text in sys.argv[1:3]]
+    model = train(*arguments)
     policies = {"MAPPO": model, "parallel-best-response": "parallel-best-response"}
     print(baselines.compare(policies, suite="default", deterministic=False))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -165,8 +166,8 @@ class Evaluator:
         Raises:
             InputError: If there is no such node, or `sets` has the wrong shape or other values.
         """
-        shape = (*np.shape(sets)[:1], self.scenario.num_services)
-        flags = checked_flags("sets", sets, shape).reshape(-1, shape[-1])
+        shape = (len(sets) if isinstance(sets, Sized) else 1, self.scenario.num_services)
+        flags = checked_flags("sets", sets, shape)
         return what_if(self.worlds, 0, node, flags)
 
 

@@ -101,7 +101,8 @@ def _usual(rng: np.random.Generator, family: str, nodes: int, topology: str) -> 
         options |= PRESETS["EdgeCacheCatalog-v0"]
     if family in ("dense", "city", "imported"):
         whole = _log_uniform(rng, nodes if family == "imported" else 60, 160)  # its nodes
-        options["outsourcing_weight"] = ScenarioGenerator.outsourcing_weight * whole / nodes
+        weight = np.mean(ScenarioGenerator.outsourcing_weight)
+        options["outsourcing_weight"] = weight * whole / nodes
         options["side_m"] *= 0.92  # a piece of a network has less border
         if family == "imported":  # the importer's core link does not grow with the network
             options["core_mbps"] = 160 * nodes / whole

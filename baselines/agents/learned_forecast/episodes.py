@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -84,7 +85,8 @@ def _spells(
 
 def _generated(split: str, services: int, bursty: bool, rng: np.random.Generator) -> Scenario:
     """An instance of the online id; or, at times, with another size, day and cloud link."""
-    options = PRESETS["EdgeCacheOnline-v0"] | {"split": split, "services": services, "slots": SLOTS}
+    options: dict[str, Any] = dict(PRESETS["EdgeCacheOnline-v0"])
+    options |= {"split": split, "services": services, "slots": SLOTS}
     options |= {"arrival_rate": rng.uniform(70.0, 160.0), "past_slots": int(rng.integers(12, 60))}
     if rng.random() < 0.25:
         nodes = int(rng.integers(4, 25))

@@ -58,7 +58,7 @@ def hardware_features(scenario: Scenario) -> Floats:
         scenario.lan_delay_s.mean() / 3e-3,
         scenario.num_nodes / 12.0,
     )
-    return np.log(np.clip(np.column_stack(ratios), 0.05, 20.0))
+    return np.asarray(np.log(np.clip(np.column_stack(ratios), 0.05, 20.0)))
 
 
 def run_trials(episode: Scenario, rng: np.random.Generator) -> Trials:

@@ -21,7 +21,7 @@ Slots = NDArray[np.int64]
 
 PREDICTORS = 14  # that `backtest` runs with two periods
 _AVERAGES = (4, 12)  # slots in each moving average
-_SEASON_WEIGHTS = 0.7 ** np.arange(7)  # of the same slot 1, 2, ... periods ago
+_SEASON_WEIGHTS: Floats = np.power(0.7, np.arange(7))  # of the same slot 1, 2, ... periods ago
 _DEPARTURE_KEPT = 0.7  # the share of the last slot's departure from the season that lasts
 _PERSISTENCES, _HARMONICS = (0.7, 0.8, 0.9), 2  # of the harmonic regressions
 _OUTLIER = 2.0  # mean absolute residuals, beyond which a residual is an outlier

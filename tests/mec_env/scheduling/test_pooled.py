@@ -148,4 +148,6 @@ def test_refusals_and_trials_leave_the_evaluators_placement():
     # All three do not fit: the busiest is taken, the next is skipped, and the last fits again.
     trimmed = schedule(scenario, [[1, 0, 1], cache[1]]).objective
     assert evaluator.what_if(0, [[1, 1, 1], cache[0]]) == pytest.approx([trimmed, objective])
+    with pytest.raises(mec_env.InputError, match="different lengths"):
+        evaluator.what_if(0, [[1, 1, 1], [1]])
     assert evaluator.cache.tolist() == cache
