@@ -1,6 +1,14 @@
 """Hold `exact` to enumeration on small scenarios of extreme scales. Fails on a false bound.
 
 python -m experiments.check_bounds [COUNT [FIRST_SEED]]
+
+By default it checks these, in about 4 CPU minutes:
+
+- 2,500 scenarios with N * S up to 12. They cover both routings, all CPU splits, `epsilon` from
+  1e-12 to 30, and capacity or storage that barely suffices. Half start from empty caches, and a
+  third skip set partitioning.
+- 500 larger sparse scenarios, whole and decomposed.
+- 500 subproblems of branch and bound, each against a placement that it contains.
 """
 
 from __future__ import annotations

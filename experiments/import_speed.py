@@ -100,10 +100,9 @@ def peak_megabytes(rows: int) -> float:
 if __name__ == "__main__":
     lines = []
     for name, write in FORMS.items():
-        _, small, large = (
-            cpu_seconds(write, rows) for rows in (1000, *SIZES)
-        )  # the first warms up
-        lines.append([name, f"{small:.2f} s", f"{large:.1f} s", f"{large / small:.1f}"])
-    header = ["Trace", *(f"{rows:,} rows" for rows in SIZES), "Ratio"]
+        cpu_seconds(write, 1000)  # to warm up
+        small, large = (cpu_seconds(write, rows) for rows in SIZES)
+        lines.append([name, f"{large:.1f}", f"{large / small:.1f}"])
+    header = ["Trace", f"Seconds for {SIZES[1]:,} rows", f"Over those for {SIZES[0]:,}"]
     note = f"CPU time. The larger log needs {peak_megabytes(SIZES[1]):.0f} MB at most. {machine()}."
     put_table("docs/importing.md", "import", header, lines, note)

@@ -60,7 +60,7 @@ GRIDS: dict[str, tuple[str, dict[str, Any], dict[str, Sequence[float]]]] = {
     ),
 }
 UNTUNED = ("planner", "forecast", "learned-forecast")
-AGENT = "**`learned-forecast`**, trained with ServeGen"
+SHIPPED, AGENT = "`learned-forecast`", "`learned-forecast`, trained with ServeGen"
 OTHER_DEMAND = {
     "azure": "The Azure sample",
     "short": "A record shorter than its day",
@@ -198,23 +198,23 @@ def excess(runs: list[Scores], reference: list[Scores]) -> str:
 
 def publish(demand: str, results: Results) -> None:
     """A row for each policy, the cheapest first."""
-    references = ["`planner`", "`forecast`"]
     rows = [
         [
             marked(label, label == "`hindsight`"),
             f"{values(runs).mean():.3f}",
-            *(excess(runs, results[reference]) for reference in references),
+            excess(runs, results["`planner`"]),
             f"{values(runs, 'hit_ratio').mean():.1%}",
-            f"{values(runs, 'loaded_gb').mean():,.0f}",
             f"{(1 - values(runs, 'feasible')).sum(axis=1).mean():.2g}",
         ]
         for label, runs in sorted(results.items(), key=lambda item: values(item[1]).mean())
     ]
-    header = ["Policy", "Total cost", *(f"Over {reference}" for reference in references)]
-    header += ["Hit ratio", "GB loaded", "Overloaded"]
-    by_seed = ratios(values(results[AGENT]), values(results["`forecast`"])).mean(axis=1) - 1.0
-    listed = ", ".join(f"{share:+.1%}" for share in by_seed)
-    put_table(PAGE, demand, header, rows, f"The three seeds are at {listed} over `forecast`.")
+    header = ["Policy", "Total cost", "Over `planner`", "Hit ratio", "Overloaded"]
+    forecast = results["`forecast`"]
+    by_seed = ratios(values(results[AGENT]), values(forecast)).mean(axis=1) - 1.0
+    note = f"Over `forecast`, the shipped agent is at {excess(results[SHIPPED], forecast)}. The one "
+    note += f"trained with ServeGen is at {excess(results[AGENT], forecast)}, and by seed at "
+    note += ", ".join(f"{share:+.1%}" for share in by_seed) + "."
+    put_table(PAGE, demand, header, rows, note)
 
 
 def main() -> None:
