@@ -18,7 +18,7 @@ from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 import baselines
 import mec_env
 
-ROUNDS, COPIES = 12, 20  # an update follows one episode of each copy of the team
+COPIES = 20  # an update follows one episode of each copy of the team
 
 
 def train(
@@ -29,7 +29,8 @@ def train(
     learning_rate: float = 1e-3,
     decay: float = 0.0,
     batch_size: int = 240,
-    ent_coef: float = 0.0,
+    epochs: int = 4,
+    rounds: int = 12,
 ) -> PPO:
     """Train the shared policy.
 
@@ -41,13 +42,14 @@ def train(
         learning_rate: Adam's at the start.
         decay: The share of that rate which is lost, linearly, by the end.
         batch_size: The agent steps in a minibatch.
-        ent_coef: The weight of the entropy bonus.
+        epochs: The passes over the steps of an update.
+        rounds: Of an episode.
 
     Returns:
         The model. Its spaces record that it plays as a team, so `baselines.compare` takes it as is.
     """
     team = mec_env.parallel_env(
-        env_id, rounds=ROUNDS, observation="ranked", reward="improvement", mask="info"
+        env_id, rounds=rounds, observation="ranked", reward="improvement", mask="info"
     )
     # PPO(seed=...) fails on SuperSuit's VecEnv, which has no `seed`. These two lines do its work.
     team.reset(seed=seed)
@@ -59,10 +61,9 @@ def train(
         envs,
         gamma=gamma,
         learning_rate=LinearSchedule(learning_rate, learning_rate * (1 - decay), 1.0),
-        ent_coef=ent_coef,
-        n_steps=ROUNDS,
+        n_steps=rounds,
         batch_size=batch_size,
-        n_epochs=4,
+        n_epochs=epochs,
         device="cpu",
     )
     return model.learn(steps)

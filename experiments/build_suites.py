@@ -34,7 +34,7 @@ EFFORTS = {
     "radius": Effort(32, 30, 360_000),
     "city": Effort(8, 30, 1_000_000, searches=(30, 5, 5)),
     "dynamic": Effort(16, 10, 60_000),
-    "catalog": Effort(32, 30, 1_000_000),
+    "catalog": Effort(32, 30, 1_000_000, searches=(60,)),
     "online": Effort(32, 0, 6_000),  # too many slots for the MILP: the Lagrangian bound alone
 }
 

@@ -41,6 +41,7 @@ INERTIAS = {  # each form of the baseline, and the options that are tried for it
     ],
     "four times the rounds": [f"rounds={4 * ROUNDS},inertia={chance}" for chance in (0.75, 0.85)],
 }
+FIRST_SETTINGS = {"gamma": 0, "learning_rate": 1e-3, "decay": 0, "batch_size": 240, "epochs": 4, "rounds": 12}
 TRIALS: dict[str, list[dict[str, Any]]] = {"ppo": [], "mappo": []}
 
 
@@ -49,7 +50,7 @@ def trained(
 ) -> Comparison:
     """Train with an example's `train`, and score its drawn and its likeliest actions."""
     train = runpy.run_path(str(ROOT / "examples" / EXAMPLES[algorithm]))["train"]
-    model = train(STEPS, seed, env_id, **settings)
+    model = train(STEPS, seed, env_id, **FIRST_SETTINGS | settings)
     policies = {"drawn": baselines.as_policy(model, deterministic=False), "likeliest": model}
     comparison: Comparison = baselines.compare(policies, **instances)
     return comparison
@@ -57,7 +58,7 @@ def trained(
 
 def trial(algorithm: str, settings: dict[str, Any]) -> Comparison:
     """One training run with some settings, scored on the validation split of the default id."""
-    name = "_".join(f"{key}-{value}" for key, value in settings.items())
+    name = "_".join(f"{key}-{value}" for key, value in settings.items()) or "first"
     held_out = {"split": "validation", "instances": VALIDATION_INSTANCES}
     run = functools.partial(trained, algorithm, settings, TUNING_SEED, "EdgeCache-v0", **held_out)
     return stored(f"teams/validation_{algorithm}_{name}", run)

@@ -22,8 +22,7 @@ from torchrl.objectives.value import MultiAgentGAE
 import baselines
 import mec_env
 
-ROUNDS, COPIES = 12, 20  # an update follows one episode of each copy of the team
-EPOCHS = 4
+COPIES = 20  # an update follows one episode of each copy of the team
 
 
 class Actor(torch.nn.Module):
@@ -96,7 +95,8 @@ def train(
     learning_rate: float = 1e-3,
     decay: float = 0.0,
     batch_size: int = 240,
-    ent_coef: float = 0.0,
+    epochs: int = 4,
+    rounds: int = 12,
     critic_sees_observation: bool = False,
 ) -> Actor:
     """Train the actor and the critic.
@@ -109,14 +109,15 @@ def train(
         learning_rate: Adam's at the start.
         decay: The share of that rate which is lost, linearly, by the end.
         batch_size: The agent steps in a minibatch.
-        ent_coef: The weight of the entropy bonus.
+        epochs: The passes over the steps of an update.
+        rounds: Of an episode.
         critic_sees_observation: Whether the critic sees each agent's observation beside the state.
 
     Returns:
         The actor. The critic serves training only.
     """
     torch.manual_seed(seed)
-    options = {"rounds": ROUNDS, "observation": "ranked", "reward": "improvement", "mask": "info"}
+    options = {"rounds": rounds, "observation": "ranked", "reward": "improvement", "mask": "info"}
     teams = [mec_env.parallel_env(env_id, **options) for _ in range(COPIES)]
     for index, team in enumerate(teams):
         team.reset(seed=seed * COPIES + index)
@@ -132,18 +133,18 @@ def train(
         Critic(teams[0], critic_sees_observation), ["state", "observation"], ["state_value"]
     )
     advantage = MultiAgentGAE(gamma=gamma, lmbda=0.95, value_network=critic)
-    loss = MAPPOLoss(policy, critic, entropy_coeff=ent_coef, functional=False)
+    loss = MAPPOLoss(policy, critic, entropy_bonus=False, functional=False)
     optimiser = torch.optim.Adam(loss.parameters(), learning_rate)
 
-    for taken in range(0, steps, COPIES * ROUNDS * agents):
+    for taken in range(0, steps, COPIES * rounds * agents):
         optimiser.param_groups[0]["lr"] = learning_rate * (1 - decay * taken / steps)
         with torch.no_grad():
             batch = advantage(collect(teams, policy)).exclude("next").flatten()
-        for _ in range(EPOCHS):
+        for _ in range(epochs):
             for minibatch in batch[torch.randperm(len(batch))].split(batch_size // agents):
                 parts = loss(minibatch)
                 optimiser.zero_grad()
-                (parts["loss_objective"] + parts["loss_critic"] + parts["loss_entropy"]).backward()
+                (parts["loss_objective"] + parts["loss_critic"]).backward()
                 torch.nn.utils.clip_grad_norm_(loss.parameters(), 0.5)
                 optimiser.step()
     return actor
