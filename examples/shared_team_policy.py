@@ -29,8 +29,8 @@ def train(
     learning_rate: float = 1e-3,
     decay: float = 0.0,
     batch_size: int = 240,
-    epochs: int = 4,
-    rounds: int = 12,
+    epochs: int = 8,
+    rounds: int = 24,
 ) -> PPO:
     """Train the shared policy.
 
@@ -73,5 +73,5 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     arguments: list[Any] = [int(text) for text in sys.argv[1:3]]
     model = train(*arguments)
-    policies = {"shared PPO": model, "parallel-best-response": "parallel-best-response"}
+    policies = {"shared PPO": model, "best response": "parallel-best-response:rounds=24"}
     print(baselines.compare(policies, suite="default", deterministic=False))

@@ -16,13 +16,13 @@ import baselines
 from baselines import as_policy
 from baselines.evaluation.comparison import Comparison, run_on
 from experiments.build_suites import EFFORTS, improved
-from experiments.publish import RESULTS, machine, put_table, stored
+from experiments.publish import RESULTS, put_table, stored
 from mec_env import Scenario
 from mec_env.files import check_format, read_json, write_json
 from mec_env.importing import import_scenario
 
 FORMAT = 1
-POLICIES = ("planner", "generalist", "ice-tuned", "ice", "pretrained")
+POLICIES = ("planner", "generalist", "ice-tuned", "ice")
 _SLOT = 72  # the first of the trace's test span
 
 
@@ -71,19 +71,17 @@ def main(data: Path) -> None:
     comparison = stored("imported", score)
     gaps = [[one / other - 1 for one, other in zip(best, bound, strict=True)]]
     gaps += [list(comparison.ratio(name, best) - 1) for name in POLICIES]
-    seconds = comparison.scores["planner"]["seconds"]
     rows = [
         [
             name,
             str(one.num_nodes),
             *(f"{round(column[at], 6) + 0.0:.1%}" for column in gaps),
-            f"{seconds[at]:.1f}",
         ]
         for at, (name, one) in enumerate(made.items())
     ]
-    rows.append(["Mean", "", *(f"{sum(column) / len(made):.1%}" for column in gaps), ""])
-    header = ["Scenario", "Nodes", "Certified gap", *POLICIES, "Planner's seconds"]
-    put_table("docs/sparse.md", "imported", header, rows, f"{machine('numba', 'torch')}.")
+    rows.append(["Mean", "", *(f"{sum(column) / len(made):.1%}" for column in gaps)])
+    header = ["Scenario", "Nodes", "Certified gap", *POLICIES]
+    put_table("docs/leaderboard.md", "imported", header, rows)
 
 
 if __name__ == "__main__":

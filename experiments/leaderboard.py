@@ -89,17 +89,16 @@ def publish_omegas(comparisons: dict[str, Comparison]) -> None:
         fixed = stored(f"{suite}_omegas", functools.partial(baselines.compare, policies, suite))
         best, tuned = comparisons[suite].best, comparisons[suite]
         gaps = {label: fixed.ratio(label, best) - 1 for label in policies}
-        lead = tuned.ratio("ice-tuned", best) - 1 - min(gaps.values(), key=np.mean)
-        rows.append(
-            [
-                suite,
-                ", ".join(f"{label}: {abs(gap.mean()):.2%}" for label, gap in gaps.items()),
-                f"{abs(tuned.summary('ice-tuned')['gap_to_best']['value']):.2%}",
-                with_interval(estimate(100 * lead).to_dict(), ".2f"),
-            ]
+        omega, own = (
+            min(gaps, key=lambda label: gaps[label].mean()),
+            tuned.ratio("ice-tuned", best) - 1,
         )
-    header = ["Suite", "Gap at a fixed omega", "ice-tuned", "Less the best of those, in points"]
-    put_table(PAGE, "omegas", header, rows, labels=2)
+        lead = with_interval(estimate(100 * (own - gaps[omega])).to_dict(), ".2f")
+        rows.append(
+            [suite, omega, f"{abs(gaps[omega].mean()):.2%}", f"{abs(own.mean()):.2%}", lead]
+        )
+    header = ["Suite", "Best omega", "Its gap", "ice-tuned", "Difference, in points"]
+    put_table(PAGE, "omegas", header, rows)
 
 
 def publish_suite(suite: str, comparison: Comparison) -> dict[str, list[str]]:
@@ -164,28 +163,24 @@ def _gap(gap: dict[str, float]) -> str:
 def publish_certificates() -> None:
     """How far each suite's best known placements are from their bounds."""
     rows = []
-    for suite, env_id in baselines.SUITES.items():
+    for suite in baselines.SUITES:
         best, bound = np.array([(one.best, one.bound) for one in baselines.load_suite(suite)]).T
         gaps = best / bound - 1
-        counts = (str(np.sum(gaps <= limit)) for limit in (1e-6, 0.005))
         rows.append(
             [
                 suite,
-                env_id,
                 str(len(gaps)),
                 f"{best.mean():.4f}",
-                *counts,
+                str(np.sum(gaps <= 1e-6)),
                 f"{gaps.mean():.2%}",
                 f"{gaps.max():.2%}",
             ]
         )
     header = [
         "Suite",
-        "Id",
         "Instances",
         "Mean best known",
         "Proved optimal",
-        "Within 0.5%",
         "Mean gap",
         "Largest",
     ]

@@ -211,7 +211,9 @@ def publish(demand: str, results: Results) -> None:
     header = ["Policy", "Total cost", "Over `planner`", "Hit ratio", "Overloaded"]
     forecast = results["`forecast`"]
     by_seed = ratios(values(results[AGENT]), values(forecast)).mean(axis=1) - 1.0
-    note = f"Over `forecast`, the shipped agent is at {excess(results[SHIPPED], forecast)}. The one "
+    note = (
+        f"Over `forecast`, the shipped agent is at {excess(results[SHIPPED], forecast)}. The one "
+    )
     note += f"trained with ServeGen is at {excess(results[AGENT], forecast)}, and by seed at "
     note += ", ".join(f"{share:+.1%}" for share in by_seed) + "."
     put_table(PAGE, demand, header, rows, note)

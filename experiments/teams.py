@@ -25,24 +25,54 @@ SUITES = ("default", "radius")
 SEEDS = (0, 1, 2)
 TUNING_SEED = 100  # none of SEEDS, so that no reported run was picked for its luck
 VALIDATION_INSTANCES = 64
-ROUNDS = 12
+ROUNDS = 24  # of the best trials, and so of the baseline
 STEPS = 599_040  # agent steps: the most whole updates within 600,000
 EXAMPLES = {"ppo": "shared_team_policy.py", "mappo": "libraries/with_torchrl_mappo.py"}
 LABELS = {"ppo": "Shared PPO", "mappo": "MAPPO"}
 BASELINE = "parallel-best-response"
 INERTIAS = {  # each form of the baseline, and the options that are tried for it
     "constant inertia": [
-        f"rounds={ROUNDS},inertia={chance}" for chance in (0, 0.5, 0.6, 0.65, 0.7, 0.75, 0.8, 0.9)
+        f"rounds={ROUNDS},inertia={chance}"
+        for chance in (0, 0.5, 0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9)
     ],
     "rising inertia": [
         f"rounds={ROUNDS},inertia={first},final_inertia={last}"
         for first in (0.3, 0.5, 0.7)
-        for last in (0.8, 0.9)
+        for last in (0.8, 0.9, 0.95)
     ],
-    "four times the rounds": [f"rounds={4 * ROUNDS},inertia={chance}" for chance in (0.75, 0.85)],
 }
-FIRST_SETTINGS = {"gamma": 0, "learning_rate": 1e-3, "decay": 0, "batch_size": 240, "epochs": 4, "rounds": 12}
-TRIALS: dict[str, list[dict[str, Any]]] = {"ppo": [], "mappo": []}
+FIRST_SETTINGS = {"gamma": 0, "learning_rate": 1e-3, "decay": 0, "batch_size": 240}
+FIRST_SETTINGS |= {"epochs": 4, "rounds": 12}
+_SEEING = {"rounds": 24, "critic_sees_observation": True}
+TRIALS: dict[str, list[dict[str, Any]]] = {  # changes to those; each algorithm has as many
+    "ppo": [
+        {},
+        {"decay": 1},
+        {"gamma": 0.5},
+        {"batch_size": 120},
+        {"learning_rate": 2e-3, "batch_size": 480},
+        {"epochs": 10},
+        {"rounds": 24},
+        {"rounds": 48},
+        {"rounds": 24, "epochs": 8},
+    ],
+    "mappo": [
+        {"rounds": 24},
+        _SEEING,
+        *(
+            {"rounds": 24, "epochs": 8} | _SEEING | change
+            for change in (
+                {},
+                {"decay": 0.5},
+                {"gamma": 0.5},
+                {"batch_size": 480},
+                {"learning_rate": 2e-3, "batch_size": 480},
+                {"learning_rate": 5e-4},
+                {"epochs": 12},
+            )
+        ),
+    ],
+}
 
 
 def trained(

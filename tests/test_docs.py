@@ -99,7 +99,7 @@ def test_the_zoo_files_have_the_settings_that_the_leaderboard_measured(algo):
 def test_the_documented_scenario_and_the_grids_load():
     (text,) = blocks(ROOT / "docs" / "formats.md", "json")
     assert mec_env.Scenario.from_dict(json.loads(text)).shape == (2, 1)
-    for name in ("agents", "continuous", "dynamic", "ranked", "rewards"):
+    for name in ("agents", "catalog", "continuous", "dynamic", "ranked", "rewards"):
         stored = {
             path.stem for path in (ROOT / "experiments" / "results" / name).glob("results/*.json")
         }

@@ -4,6 +4,8 @@ import importlib
 import inspect
 import re
 
+from matplotlib.figure import Figure
+
 from tests.helpers import ROOT
 
 MODULES = re.findall(r"^::: ([\w.]+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
@@ -29,7 +31,7 @@ def exported():
 
 def lacks(thing):
     text, kind = inspect.getdoc(thing) or "", inspect.isclass(thing)
-    if kind and issubclass(thing, dict | Exception):
+    if kind and issubclass(thing, dict | Exception | Figure):  # they have their base's parameters
         return [] if text else ["a docstring"]
     signature = inspect.signature(thing)
     names = [

@@ -154,5 +154,5 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     arguments: list[Any] = [int(text) for text in sys.argv[1:3]]
     model = train(*arguments)
-    policies = {"MAPPO": model, "parallel-best-response": "parallel-best-response"}
+    policies = {"MAPPO": model, "best response": "parallel-best-response:rounds=24"}
     print(baselines.compare(policies, suite="default", deterministic=False))

@@ -62,7 +62,7 @@ class ScoresAction(Action):
 
     def decode_one(self, action: Any, row: int) -> Array:
         usual = type(action) is np.ndarray and action.dtype is _FLOAT32
-        if usual and action.shape == self._shape:
+        if usual and action.shape == self._shape and action.flags.carray:  # the kernel's one type
             wanted = np.empty(self.services, _FLOAT32)
             if _decode_row(action, self.view.orders, row, wanted):
                 return wanted

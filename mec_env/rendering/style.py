@@ -29,6 +29,7 @@ class PortableFigure(Figure):
 
     A PDF embeds TrueType fonts, where matplotlib's default is Type 3. Characters that the default
     font lacks are set in an installed font that has them; if none does, there is one warning.
+    It takes the arguments of matplotlib's `Figure`.
     """
 
     def savefig(self, *args: Any, **kwargs: Any) -> None:

@@ -12,7 +12,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 import baselines
 import mec_env
-from baselines.solvers import batches
+from baselines.solvers import interruptible
 from baselines.solvers.annealing import planner, region_annealing, surrogate_routing
 from baselines.solvers.exact import exact
 from baselines.solvers.exact.dual import lbfgs
@@ -36,8 +36,8 @@ LOOPS = [
 @pytest.mark.parametrize("seconds_per_step", [1e-6, 1e-4, 5.0])
 def test_batches_cover_a_loop_and_settle_at_a_tenth_of_a_second(seconds_per_step, monkeypatch):
     ends, steps = [0], round(200 * max(0.1 / seconds_per_step, 1))
-    monkeypatch.setattr(batches, "clock", lambda: ends[-1] * seconds_per_step)
-    for first, last in batches.batches(steps, size=10):
+    monkeypatch.setattr(interruptible, "clock", lambda: ends[-1] * seconds_per_step)
+    for first, last in interruptible.batches(steps, size=10):
         assert ends[-1] == first < last
         ends.append(last)
     assert ends[-1] == steps

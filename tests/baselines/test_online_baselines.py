@@ -165,20 +165,26 @@ def test_the_command_says_which_task_it_solved(cli):
     "view", [{}, {"action": "multibinary"}, {"observation": "ranked"}, {"observation": "full"}]
 )
 def test_a_model_plays_with_its_own_history_and_only_online(view):
+    def plain_loop(env):
+        observation, done = env.reset(seed=0)[0], False
+        while not done:
+            action = model.predict(observation, deterministic=True)[0]
+            observation, _, done, _, info = env.step(action)
+        return pytest.approx(info["total_cost"])
+
+    known_demand = small().replace(online=False)
     for history in (0, 5):
         env = gymnasium.make(ONLINE, scenario=small(), history=history, **view)
         policy = "MultiInputPolicy" if view.get("observation") == "full" else "MlpPolicy"
         model = PPO(policy, env, n_steps=2, batch_size=2, n_epochs=1, seed=0).learn(2)
         assert mec_env.play_of(model.observation_space)["history"] == history
-        solution = baselines.solve(model, small())
-        observation, done = env.reset(seed=0)[0], False
-        while not done:
-            observation, _, done, _, info = env.step(
-                model.predict(observation, deterministic=True)[0]
-            )
-        assert solution.objective == pytest.approx(info["total_cost"])
-        with pytest.raises(InputError, match="online task"):
-            baselines.solve(model, small().replace(online=False))
+        assert baselines.solve(model, small()).objective == plain_loop(env)
+        if history:
+            with pytest.raises(InputError, match="online task"):
+                baselines.solve(model, known_demand)
+        else:
+            env = mec_env.EdgeCacheEnv(scenario=known_demand, **view)
+            assert baselines.solve(model, known_demand).objective == plain_loop(env)
 
 
 def test_the_network_restates_its_rows_as_the_environment_would_under_the_forecast():

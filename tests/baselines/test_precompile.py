@@ -89,7 +89,7 @@ def check_that_nothing_is_missed(folder):
         play_every_form()
         run_every_policy()
         baselines.lagrangian_bound(mec_env.random_scenario(0, **first_use.RADIUS))
-        run("solve", "--policy", "greedy")
+        run("solve", str(ROOT / "examples/data/two_counts.json"), "--policy", "greedy")
         run("compare", "greedy", "random", "--instances", "2")
         run("train", "--env", "EdgeCacheSmall-v0", "--steps", "0", "--imitate", "1", "--out", "run")
     assert signatures() == covered
