@@ -187,6 +187,21 @@ def publish_certificates() -> None:
     put_table(PAGE, "suites", header, rows, f"Times on this page: {machine('numba', 'torch')}.")
 
 
+def publish_storage() -> None:
+    """How far storage limits the best known placements, and what twice as much would save."""
+    rows = []
+    for suite in ("default", "catalog"):
+        facts = []
+        for scenario, (cache,), best, _ in baselines.load_suite(suite):
+            room = scenario.node_storage_gb
+            roomy = baselines.solve("planner", scenario.replace(node_storage_gb=2 * room))
+            used = cache @ scenario.service_storage_gb / room
+            facts.append([used.mean(), 1 - cache.any(axis=0).mean(), 1 - roomy.objective / best])
+        rows.append([suite, *(f"{round(share, 3) + 0.0:.1%}" for share in np.mean(facts, axis=0))])
+    header = ["Suite", "Storage used", "Services cached nowhere", "Saved with twice the storage"]
+    put_table(PAGE, "storage", header, rows)
+
+
 def trained(name: str) -> Report:
     """A grid's results, and their table."""
     report = sweep(ROOT / "experiments" / f"{name}.toml", RESULTS / name, reuse=True)
@@ -246,6 +261,7 @@ def main() -> None:
     }
     publish_side_by_side(comparisons)
     publish_certificates()
+    publish_storage()
     publish_omegas(comparisons)
     lines = [
         [tables["default"][as_policy(name).label][column] for column in (0, 1, 5, 6)]

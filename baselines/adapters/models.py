@@ -117,8 +117,8 @@ class _ModelPlayer(Player):
             if (own := getattr(self.model, f"{kind}_space", offered)) != offered:
                 raise InputError(
                     f"the model was not made for these {kind}s: it has {_brief(own)}, and these "
-                    f"are {_brief(offered)}. If it was trained behind wrappers, give them with "
-                    "baselines.Pipeline(model, make_env); otherwise use instances of its own size"
+                    f"are {_brief(offered)}. Use instances of its own size, with as many services; "
+                    "or, if it was trained behind wrappers, baselines.Pipeline(model, make_env)"
                 )
 
     def act(self, observations: Any, state: Any, starts: Any, masks: Any) -> tuple[Any, Any]:

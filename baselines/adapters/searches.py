@@ -107,6 +107,13 @@ class Search(Policy):
         return found._replace(bound=None) if other_demand else found
 
 
+def _with_function(policy: Policy, problem: Problem) -> SearchResult:
+    """Show a user's function the forecast as a trace of one slot, which can carry the price."""
+    demand = problem.scenario.arrivals[None]
+    scenario = problem.scenario.replace(trace=demand, loading_price=problem.price)
+    return policy._plan(scenario, 0, problem.start, problem.rng)
+
+
 def as_search(policy: Policy) -> Callable[[Problem], SearchResult]:
     """Make a policy the search behind a forecast.
 
@@ -120,11 +127,11 @@ def as_search(policy: Policy) -> Callable[[Problem], SearchResult]:
         InputError: If the policy is of another kind, or has an option that is the forecast's.
     """
     if type(policy) is Policy:
-        return lambda problem: policy._plan(problem.scenario, 0, problem.start, problem.rng)
+        return functools.partial(_with_function, dataclasses.replace(policy, sees="trace"))
     if not isinstance(policy, Search) or policy.sees != "slot":
         raise InputError(
             f"search is {policy.name}; it must place services for a given demand, as planner, "
-            "generalist or a function of a scenario do"
+            "generalist or a function whose first parameter is named scenario do"
         )
     for key in sorted({"share", "fixed"} & set(policy.options)):
         raise InputError(f"{key} is no option of the search behind a forecast")

@@ -27,7 +27,12 @@ _MEASURE_NAMES = {
     "response_time": "response time (s)",
     "outsourced": "outsourced (tasks/s)",
 }
-_OPTION_NAMES = {"arrival_rate": "mean arrival rate (tasks/s per node)"}
+_OPTION_NAMES = {
+    "arrival_rate": "mean arrival rate (tasks/s per node)",
+    "node_storage_gb": "storage of a node (GB)",
+    "gcycles_per_s": "CPU of a node (Gcycles/s)",
+    "outsourcing_weight": "outsourcing weight",
+}
 _LOG_SPAN = 30  # an axis is logarithmic if its values are further apart than this factor
 _LABEL_WIDTH = 26  # characters on a line of a row's label
 
@@ -50,8 +55,8 @@ def draw_ratios(axes: Axes, samples: Mapping[str, Floats]) -> None:
         spread = np.linspace(-0.2, 0.2, values.size + 2)[1:-1]
         axes.plot(values.ravel(), row + spread, ".", color=COLOURS[0], alpha=0.3, markeredgewidth=0)
         mean, low, high = estimate(values)
-        low = max(low or mean, values.min() / 2)  # a logarithmic axis has no place for 0
-        axes.plot([low, high or mean], [row, row], color="black", linewidth=1.5)
+        if low is not None and high is not None:  # a bound below 0 runs off the logarithmic axis
+            axes.plot([low, high], [row, row], color="black", linewidth=1.5)
         axes.plot(mean, row, "D", color="black", markersize=3)
     axes.axvline(1.0, color="grey", linewidth=1, zorder=0)
     axes.set_yticks(range(len(samples)), [plain(label, width=_LABEL_WIDTH) for label in samples])

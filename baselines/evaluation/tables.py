@@ -45,6 +45,8 @@ def notes_on(rows: list[tuple[str, dict[str, Any]]]) -> list[str]:
     if any(row.get("exact_objective") for _, row in rows):
         notes.append("Pooled routing understates the cost on these links; see exact routing's.")
     for label, row in rows:
+        if row.get("links") is False and "(no links)" not in label:
+            notes.append(f"{label} is scheduled as if no nodes were linked.")
         if row.get("played"):
             notes.append(f"{label} was played so: {how_played(row['played'])}.")
         if row.get("outside_training"):

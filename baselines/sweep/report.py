@@ -20,7 +20,7 @@ from baselines.sweep.grid import FORMAT, Job
 from baselines.sweep.inputs import code_digest
 from mec_env.checks import Floats
 from mec_env.rendering import plain
-from mec_env.text import Table, printable
+from mec_env.text import Table, as_text, printable
 
 Results = list[dict[str, Any]]  # of one policy on one environment, a result for each seed
 
@@ -71,6 +71,7 @@ class Report(Output):
                 "environment": environment,
                 "policy": label,
                 "seeds": len(results),
+                "instances": len(results[0]["ice"]),
                 "objective": float(np.mean([result["scores"]["objective"] for result in results])),
                 "ratio_to_ice": estimate(_ratios(results, "ice")).to_dict(),
                 "ratio_to_ice_by_seed": [
@@ -146,7 +147,10 @@ class Report(Output):
         return Table(title, header, rows, "\n".join(notes + self._failed()), labels=2)
 
     def _tables(self) -> list[Table]:
-        return [self.table()]
+        return [self.table()._replace(title="Results by environment and policy")]
+
+    def __str__(self) -> str:
+        return as_text([self.table()])  # with the count of jobs, which is no caption for a file
 
     def figure(self, columns: int = 2) -> Figure:
         """Plot each environment's ratios to ICE, and the learning curves of what was trained.

@@ -160,7 +160,7 @@ def import_scenario(
     Warns:
         UserWarning: A file may not have been read as meant, or links or load make no useful task.
     """
-    known_keys("option", options, OPTIONS)
+    known_keys("option", options, [*OPTIONS, "slot_seconds"])  # suggested for the flag's `slot`
     known_keys("column role", columns or {}, NAMES)
     paths = [trace] if isinstance(trace, str | os.PathLike) else list(trace or [])
     if sites is None and topology is None and not paths:

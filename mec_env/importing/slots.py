@@ -58,9 +58,18 @@ def interval_of(table: TableFile, times: Times, kept: Flags) -> float:
         interval = math.gcd(round(interval * 1e3), round(DAY * 1e3)) / 1e3 % DAY or times.step
     if log and (interval % 60 or interval > DAY):
         interval = 0.0  # a log has an interval only if its times were rounded to minutes or more
+    if interval == DAY and not log and _are_months(np.diff(np.unique(steps)) / 1e3):
+        raise InputError(
+            f"{table.file}: the times are months apart, and months differ in length, but slots "
+            "cannot; number the months in a column, and give --time-unit slot and --slot"
+        )
     if interval > 1:
         table.note(f"each time stands for the {interval:g} s from it on")
     return interval
+
+
+def _are_months(seconds_apart: Floats) -> bool:
+    return len(seconds_apart) > 1 and bool(seconds_apart.min() >= 28 * DAY)
 
 
 def in_slots(
@@ -90,8 +99,11 @@ def in_slots(
         context.note(f"rates were read as requests per {unit}; --rate-unit changes that")
         covered = np.minimum(per_slot, steps - per_slot * requests.time)
         requests.count = requests.count * (slot / UNITS[unit] / covered)
-    if not stepped or steps % per_slot:
-        context.note("the trace may cover its first and last slot only in part")
+    elif not stepped or steps % per_slot:
+        context.note(
+            "the trace may cover its first and last slot only in part, which makes their rates "
+            "too low; --start and --end can leave them out"
+        )
     return requests
 
 

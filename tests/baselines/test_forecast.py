@@ -109,9 +109,10 @@ def test_a_predictor_is_given_the_past_and_the_search_its_prediction():
 
     def search(scenario, previous):
         planned.append(scenario.arrivals)
+        assert scenario.loading_price == 3 * small().loading_price > 0
         return ~previous & np.eye(3, dtype=bool)
 
-    solution = baselines.solve("forecast", scenario, predictor=double, search=search)
+    solution = baselines.solve("forecast", scenario, predictor=double, search=search, share=3)
     assert solution.caches.sum(axis=(1, 2)).tolist() == [3, 0, 3, 0]
     assert len(pasts) == 4
     for slot, (past, demand) in enumerate(zip(pasts, planned, strict=True)):

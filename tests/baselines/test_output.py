@@ -14,6 +14,8 @@ from markdown_it import MarkdownIt  # which comes with rich
 
 import baselines
 from baselines.evaluation.plot_style import line_styles
+from baselines.evaluation.plots import draw_ratios
+from baselines.evaluation.statistics import estimate
 from baselines.evaluation.table_files import as_latex
 from mec_env.rendering import PortableFigure, fonts
 from mec_env.rendering.style import pixels
@@ -160,3 +162,18 @@ def test_the_commands_write_tables_and_overwrite_only_if_asked(cli):
         for row in rows:
             assert f"{float(row['objective']):#.4g}" in output
             assert f"{float(row['objective']):#.4g}" in Path("a.tex").read_text()
+
+
+@pytest.mark.parametrize(("ratios", "positive"), [([2.8, 3, 6, 9], True), ([1.1, 9], False)])
+def test_a_plotted_interval_is_the_tables(ratios, positive):
+    axes = PortableFigure().subplots()
+    draw_ratios(axes, {"mine": np.array(ratios)})
+    _, low, high = estimate(ratios)
+    assert (low > 0, low < min(ratios) / 2) == (positive, True)
+    assert list(axes.get_lines()[1].get_xdata()) == [low, high]
+    assert 0 < axes.get_xlim()[0] < (low if positive else 1.1)
+
+
+def test_a_label_of_the_users_does_not_hide_that_there_are_no_links():
+    text = str(baselines.compare({"A": "greedy", "B": "random"}, instances=2, nodes=2))
+    assert re.findall(r"(\w+) is scheduled as if no nodes", text) == ["A"]
