@@ -18,7 +18,7 @@ from baselines.evaluation.statistics import estimate
 from baselines.evaluation.tables import with_interval
 from baselines.solvers.annealing.planner import default_moves
 from experiments import budgets
-from experiments.publish import FIGURES, machine, put_table, stored
+from experiments.publish import FIGURES, put_table, stored
 from mec_env import PRESETS, Scenario
 from mec_env.rendering.style import save_figure
 
@@ -26,6 +26,7 @@ PAGE = "docs/sparse.md"
 CATALOG_BUDGETS = {
     "generalist:samples": (1, 4, 16),
     "planner:moves": (10_000, 30_000, 100_000, 300_000, 1_000_000),
+    "generalist:polish": (30_000, 300_000, 1_000_000),
     "ice-tuned:iterations": (10_000, 100_000, 400_000),
 }
 SAME_TIME = "planner, in the same time"
@@ -77,6 +78,7 @@ FAMILIES: dict[str, Callable[[int], Scenario]] = {
     ),
     "New: 3 large nodes over 15 small": _two_tiers,
     "New: one hot spot": _hot_spot,
+    "New: a star of 16": lambda seed: _linked(seed, 16, [(0, node) for node in range(1, 16)]),
     "New: `EdgeCachePaper-v0`": lambda seed: _drawn(seed, **PRESETS["EdgeCachePaper-v0"]),
 }
 
@@ -148,7 +150,7 @@ def main() -> None:
     rows = [paired(timed, SAME_TIME), paired(stored("city_polish", cities), "planner")]
     header = ["Instances", "Generalist's options", "Its ms", "Planner's ms"]
     header += ["Its cost over the planner's", "It wins"]
-    put_table(PAGE, "equal time", header, rows, f"{machine('numba', 'torch')}.", labels=2)
+    put_table("docs/leaderboard.md", "equal time", header, rows, labels=2)
 
 
 if __name__ == "__main__":

@@ -54,20 +54,14 @@ def main() -> None:
     rows = [
         [
             f"{nodes:,}",
-            f"{1000 * spent:,.0f}",
             f"{spent / sizes[100][0]:.2f}",
             f"{peak:.0f}",
             f"{move:.1f}",
         ]
         for nodes, (spent, peak, move) in sizes.items()
     ]
-    papers = [mec_env.random_scenario(seed, split="test") for seed in range(9)]
-    times = [[seconds(name, one, 5) for name in ("generalist", "pretrained")] for one in papers]
-    share = statistics.median(ours / theirs for ours, theirs in times)
-    note = f"With 12 nodes and 8 services, all linked, `generalist` takes {share:.2f} of the time\n"
-    note += f"of `pretrained`. Medians; {machine('numba', 'torch')}."
-    header = ["Nodes", "`generalist`, ms", "Over 100 nodes'", "Peak MB", "Planner, µs a move"]
-    put_table("docs/sparse.md", "scaling", header, rows, note)
+    header = ["Nodes", "`generalist`, over its time at 100", "Peak MB", "Planner, µs a move"]
+    put_table("docs/sparse.md", "scaling", header, rows, f"Medians; {machine('numba', 'torch')}.")
     timed = stored("city_budgets", lambda: budgets.on_suite("city", budgets.at_budgets(BUDGETS)))
     save_figure(budgets.figure(timed, "best known", 0.3), FIGURES / "city_against_time.png")
 

@@ -80,7 +80,8 @@ def trained(
 ) -> Comparison:
     """Train with an example's `train`, and score its drawn and its likeliest actions."""
     train = runpy.run_path(str(ROOT / "examples" / EXAMPLES[algorithm]))["train"]
-    model = train(STEPS, seed, env_id, **FIRST_SETTINGS | settings)
+    blind = {"critic_sees_observation": False} if algorithm == "mappo" else {}
+    model = train(STEPS, seed, env_id, **FIRST_SETTINGS | blind | settings)
     policies = {"drawn": baselines.as_policy(model, deterministic=False), "likeliest": model}
     comparison: Comparison = baselines.compare(policies, **instances)
     return comparison

@@ -94,10 +94,10 @@ def train(
     gamma: float = 0.0,
     learning_rate: float = 1e-3,
     decay: float = 0.0,
-    batch_size: int = 240,
-    epochs: int = 4,
-    rounds: int = 12,
-    critic_sees_observation: bool = False,
+    batch_size: int = 480,
+    epochs: int = 8,
+    rounds: int = 24,
+    critic_sees_observation: bool = True,
 ) -> Actor:
     """Train the actor and the critic.
 

@@ -16,8 +16,8 @@ from baselines.solvers.annealing.planner import improve
 from baselines.solvers.problem import Problem, SearchResult
 from mec_env.checks import Flags, integer
 
-_PASSES = 100  # at most; a larger network has several nodes decide in each
-_CELLS, _MOST_SAMPLES = 1_600, 8  # by default, as many samples as make up that many cells
+_PASSES = 64  # at most; a larger network has several nodes decide in each
+_CELLS, _MOST_SAMPLES = 1_600, 16  # by default, as many samples as make up that many cells
 
 
 @torch_threads(1)
