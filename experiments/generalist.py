@@ -31,7 +31,7 @@ CATALOG_BUDGETS = {
 }
 SAME_TIME = "planner, in the same time"
 _MARGIN = 1.15  # the planner gets this much more time, so that it has no less when the pace changes
-_POLISH = 0.75  # of the planner's default moves, which leaves time for the network
+_POLISH = 0.95  # of the planner's default moves, which leaves time for the network
 _INSTANCES = 16  # of a family
 
 

@@ -128,14 +128,6 @@ def publish_suite(suite: str, comparison: Comparison) -> dict[str, list[str]]:
         "ms",
     ]
     put_table(PAGE, suite, header, list(rows.values()))
-    if suite == "default":
-        ordered = Comparison(
-            comparison.title,
-            {label: comparison.scores[label] for label in rows},
-            comparison.best,
-            comparison.bound,
-        )
-        ordered.save_plot(FIGURES / "default_suite.png", columns=2)
     return rows
 
 

@@ -20,8 +20,6 @@ from mec_env.kernels.service import solve
 from mec_env.kernels.streams import below, stream_key, uniform
 from mec_env.kernels.waterfill import fill, load_at_price, set_queue
 
-set_pipe = set_queue  # its name in earlier releases
-
 __all__ = [
     "Array",
     "NotCompiledError",
@@ -52,3 +50,18 @@ __all__ = [
     "view",
     "without_compiling",
 ]
+
+
+@small
+def set_pipe(pipe: Record, node: int, rate: float, own: float, cap: float, delay: float) -> None:
+    """`set_queue` under its first name.
+
+    Args:
+        pipe: Its `queue`.
+        node: As there.
+        rate: As there.
+        own: As there.
+        cap: As there.
+        delay: As there.
+    """
+    set_queue(pipe, node, rate, own, cap, delay)

@@ -109,6 +109,11 @@ class World(NamedTuple):
     arcs: Array
     vertices: Array
 
+    @property
+    def exact(self) -> bool | None:
+        """True if its links need a solver of exact routing, or else None. Not for kernels."""
+        return bool(self.head["solver"] != POOLED) or None
+
 
 class Worlds(NamedTuple):
     """A batch of B worlds: the fields of `World`, each with a batch axis in front.
@@ -136,6 +141,16 @@ class Worlds(NamedTuple):
     saved: Array
     arcs: Array
     vertices: Array
+
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        """All fields."""
+        return tuple(self)
+
+    @property
+    def exact(self) -> bool | None:
+        """True if any world's `exact` is, or else None. Not for kernels."""
+        return bool((self.heads["solver"] != POOLED).any()) or None
 
     def copy(self, rows: slice = slice(None)) -> Worlds:
         """Copy some of the worlds.

@@ -91,11 +91,11 @@ def _marginal(queue: Record, load: float) -> float:
 
 
 @helper
-def fill(queues: Array, demand: float, level: float) -> tuple[float, float]:
+def fill(pipes: Array, demand: float, level: float) -> tuple[float, float]:
     """Share a demand among queues at the least total cost, and write each one's "load".
 
     Args:
-        queues: One or more records that `set_queue` has written.
+        pipes: One or more queues: records that `set_queue` has written.
         demand: The load to share, in tasks/s.
         level: A guess at the common marginal cost, in seconds, or 0 for none.
 
@@ -103,7 +103,7 @@ def fill(queues: Array, demand: float, level: float) -> tuple[float, float]:
         The level, and the excess of the loads over the demand, which is within the tolerance.
         If the demand does not fit, the level is infinite and every queue is at its cap.
     """
-    capacity = 0.0
+    queues, capacity = pipes, 0.0
     for index in range(len(queues)):
         queues[index]["load"] = queues[index]["cap"]
         capacity += queues[index]["cap"]
