@@ -129,7 +129,7 @@ def connectivity() -> None:
         mean, low, high = np.array([estimate(values) for values in ours.values()]).T
         bars = axes.errorbar(list(ours), mean, (mean - low, high - mean), **style)
         dots = draw_published(axes, list(ours), list(PUBLISHED_BY_TOPOLOGY.values()), style)
-        axes.set(xlabel="topology", ylabel="ICE's objective (thousandths)")
+        axes.set(xlabel="topology", ylabel="ICE's objective\n(thousandths)")
         legend(figure, {"our mean, with its 95% interval": bars, "published": dots})
     save_figure(figure, FIGURES / "paper_connectivity.png")
 

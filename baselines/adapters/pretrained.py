@@ -65,4 +65,11 @@ def outside_training(scenario: Scenario) -> str | None:
     first, last, _, _ = scenario.neighbours
     if (last - first).min() < scenario.num_nodes:
         return "its nodes are not all linked"
-    return "its demand moves" if scenario.num_slots else None
+    if scenario.num_slots:
+        return "its demand moves"
+    if scenario.shape != (12, 8):
+        return "it does not have 12 nodes and 8 services"
+    demand = scenario.arrivals.sum(axis=0)
+    if not 50 <= demand.sum() / scenario.num_nodes <= 150:
+        return "its arrival rate is far from 100 tasks/s a node"
+    return "one service has much of its demand" if demand.max() > 0.2 * demand.sum() else None

@@ -164,6 +164,11 @@ def test_a_shipped_agent_says_when_it_is_outside_its_training():
         baselines.compare("pretrained", **sparse)
     )
     assert "outside" not in str(baselines.compare("pretrained", instances=1))
+    judge = baselines.as_policy("pretrained").outside_training
+    assert not any(judge(one.scenario) for one in baselines.load_suite("default"))
+    for suite in ("small", "heavy", "catalog", "dynamic"):
+        assert all(judge(one.scenario) for one in baselines.load_suite(suite)), suite
+    assert judge(mec_env.random_scenario(0, shared_popularity=True, skew=3))
 
 
 def test_what_make_policy_gives_suits_the_imitation_library():
