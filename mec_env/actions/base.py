@@ -45,6 +45,7 @@ class Action(abc.ABC):
     def __init__(self, view: View) -> None:
         self.view, self.services = view, view.services
         self.space = self.make_space()
+        self._all = np.ones(spaces.flatdim(self.space), np.bool_)
         shape = view.size * self.reads_features, view.services, len(FEATURES)
         self.features = np.zeros(shape, np.float32)
 
@@ -132,7 +133,7 @@ class Action(abc.ABC):
         Returns:
             (..., actions) flags, in a new array.
         """
-        return np.ones((*fits.shape[:-1], spaces.flatdim(self.space)), np.bool_)
+        return self._all.copy() if fits.ndim == 1 else np.tile(self._all, (*fits.shape[:-1], 1))
 
     def sampling_masks(self, fits: Flags) -> Array:
         """Say which actions are legal, as Gymnasium's `Space.sample` takes it.

@@ -23,6 +23,8 @@ class DiscreteAction(Action):
 
     def __init__(self, view: View) -> None:
         self._sets = subsets(view.services)
+        # In the kernel's type, and in a list: both spare a single step some time.
+        self._decoded = list(self._sets.astype(np.float32))
         super().__init__(view)
 
     def make_space(self) -> spaces.Space[Any]:
@@ -32,8 +34,8 @@ class DiscreteAction(Action):
         return np.asarray(self._sets.take(actions, axis=0))
 
     def decode_one(self, action: Any, row: int) -> Any:
-        if type(action) in WHOLE and 0 <= action < len(self._sets):
-            return self._sets[action]
+        if type(action) in WHOLE and 0 <= action < len(self._decoded):
+            return self._decoded[action]
         return super().decode_one(action, row)
 
     def encode(self, chosen: Flags, row: int) -> Any:

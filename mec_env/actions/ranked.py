@@ -13,6 +13,8 @@ from mec_env.checks import Flags
 from mec_env.kernels.layout import Array
 from mec_env.views.ranked import MENU, RankedView
 
+_ACTIONS = len(MENU)
+
 
 class RankedAction(Action):
     """`Discrete(17)`: keep the set, or cache one or two of the services that are ranked first."""
@@ -21,12 +23,12 @@ class RankedAction(Action):
     view: RankedView
 
     def make_space(self) -> spaces.Space[Any]:
-        return spaces.Discrete(len(MENU))
+        return spaces.Discrete(_ACTIONS)
 
     def decode(self, actions: Array, rows: slice) -> Flags:
         return np.asarray(self.view.menus[rows][np.arange(len(actions)), actions])
 
     def decode_one(self, action: Any, row: int) -> Any:
-        if type(action) in WHOLE and 0 <= action < len(MENU):
+        if type(action) in WHOLE and 0 <= action < _ACTIONS:
             return self.view.menus[row, action]
         return super().decode_one(action, row)

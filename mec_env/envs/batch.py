@@ -198,7 +198,8 @@ class Batch(Arrays):
 
     def present(self, features: Array, rows: slice = EVERY) -> Any:
         """The observations of some rows, in the form that the settings ask for."""
-        self.action.observe(features, rows)
+        if self.action.reads_features:  # which spares the other actions a call
+            self.action.observe(features, rows)
         shown = self.view.show(features, self.worlds, rows)
         if self.settings.history and isinstance(shown, dict):
             shown |= self.view.recall(self.worlds, self.episodes.past, rows)
