@@ -204,11 +204,10 @@ def publish(demand: str, results: Results) -> None:
             f"{values(runs).mean():.3f}",
             excess(runs, results["`planner`"]),
             f"{values(runs, 'hit_ratio').mean():.1%}",
-            f"{(1 - values(runs, 'feasible')).sum(axis=1).mean():.2g}",
         ]
         for label, runs in sorted(results.items(), key=lambda item: values(item[1]).mean())
     ]
-    header = ["Policy", "Total cost", "Over `planner`", "Hit ratio", "Overloaded"]
+    header = ["Policy", "Total cost", "Over `planner`", "Hit ratio"]
     forecast = results["`forecast`"]
     by_seed = ratios(values(results[AGENT]), values(forecast)).mean(axis=1) - 1.0
     note = (
@@ -216,6 +215,8 @@ def publish(demand: str, results: Results) -> None:
     )
     note += f"trained with ServeGen is at {excess(results[AGENT], forecast)}, and by seed at "
     note += ", ".join(f"{share:+.1%}" for share in by_seed) + "."
+    overloaded = [label for label, runs in results.items() if not values(runs, "feasible").all()]
+    note += f" Policies that overload a slot: {', '.join(overloaded) or 'none'}."
     put_table(PAGE, demand, header, rows, note)
 
 
