@@ -21,6 +21,7 @@ quickstart: .venv/.installed
 	$(BIN)/mec-env compare $(OUT) --instances 64 --plot $(OUT)/comparison.png
 
 test: .venv/.developing
+	$(BIN)/mec-env compile
 	$(BIN)/python -m pytest -n 2 --dist loadfile -q
 
 lint: .venv/.developing
