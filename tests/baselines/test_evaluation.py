@@ -95,7 +95,7 @@ def test_tested_instances_are_apart_from_trained_and_validated_ones():
 def test_a_long_label_is_folded_so_that_the_table_fits():
     label = "runs/quickstart-20300101-000000"
     lines = str(
-        baselines.compare({label: "greedy"}, instances=2, slots=2, loading_price=1e-4)
+        baselines.compare({label: "random"}, instances=2, slots=2, loading_price=1e-4)
     ).splitlines()
     assert max(map(len, lines[1:])) <= 100
     assert "".join(line.split()[0] for line in lines[5:-1]) == label
