@@ -66,7 +66,7 @@ OMEGAS = {
     "large": (1e-6, 1e-5, 1e-4),
 }
 SIDE_BY_SIDE = ("small", "heavy", "clusters", "large", "radius", "city")
-HEADLINE = ["planner", "pretrained", "generalist", "ice-tuned", "ice", "noncooperative", "greedy"]
+HEADLINE = ["planner", "generalist", "pretrained", "ice-tuned", "ice", "noncooperative", "greedy"]
 
 
 def scored(suite: str) -> Comparison:
