@@ -251,3 +251,14 @@ def test_the_public_data_sets_import():
     ).scenario
     assert scenario.trace.shape == (480, 125, 16)
     assert schedule(scenario, np.eye(125, 16)).feasible
+
+
+def test_sites_take_the_links_of_a_topology_that_lists_them_in_another_order(load):
+    sites = "site_id,x,y\na,0,0\nb,10,0\nc,20,0\n"
+    graph = nx.Graph([("c", "a")])
+    graph.add_node("b")
+    topology = "\n".join(nx.generate_graphml(graph))
+    scenario = load(sites=sites, topology=topology).scenario
+    assert scenario.to_dict()["links"] == [["a", "c"]]
+    with pytest.raises(InputError, match="'d' is only in the sites"):
+        load(sites=sites + "d,30,0\n", topology=topology)
