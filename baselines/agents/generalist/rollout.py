@@ -92,12 +92,11 @@ class Rollout:
         choices = ListedSets(scores, sizes.gather(1, services))
         return Candidates(graph * self.sets.shape[1] + node, logits, services, choices)
 
-    def most_confident(self, candidates: Candidates, certain: float = math.inf) -> Tensor:
+    def most_confident(self, candidates: Candidates) -> Tensor:
         """The positions among the candidates of the nodes that decide now, as many in each graph.
 
         Neighbours that decide together may take the same service, so those come first that are
-        more confident than all within two links, and then within one. More decide if their
-        likeliest sets have a probability above `certain`.
+        more confident than all within two links, and then within one.
         """
         confidence = candidates.choices.logits.detach().amax(1).clamp(min=-50.0).numpy()
         count = math.ceil(self.nodes_left / self.passes_left)
@@ -107,9 +106,6 @@ class Rollout:
             for _ in range(2):
                 best = np.maximum.reduceat(best[self.graphs.members], self.graphs.starts.numpy())
                 confidence = confidence + 100.0 * (own >= best[candidates.rows])
-        else:
-            chances = np.exp(confidence).reshape(-1, self.nodes_left)
-            count = max(int((chances > certain).sum(axis=1).min()), 1)
         order = np.argsort(-confidence.reshape(-1, self.nodes_left), kind="stable")[:, :count]
         return torch.from_numpy(order + self.nodes_left * np.arange(len(order))[:, None]).flatten()
 
@@ -120,11 +116,11 @@ class Rollout:
         self.nodes_left -= len(rows) // len(self.sets)
         self.passes_left -= 1
 
-    def complete(self, generator: torch.Generator | None = None, certain: float = math.inf) -> None:
+    def complete(self, generator: torch.Generator | None = None) -> None:
         """Decide all nodes: by their likeliest sets, or with a `generator` by drawn ones."""
         while self.nodes_left:
             candidates = self.candidates()
-            deciding = self.most_confident(candidates, certain)
+            deciding = self.most_confident(candidates)
             codes = candidates.choices.get_actions(generator is None, generator)
             self.decide(candidates.rows[deciding], candidates.sets(codes)[deciding])
 
